@@ -1,0 +1,40 @@
+"""Penalties J(x) = Σ F(|xⱼ|): the catalogue, and the ways to make your own."""
+
+from dccdf.penalties.base import Penalty
+from dccdf.penalties.baselines import L1, LogSum, Lp
+from dccdf.penalties.beta_prime import TL1, Arctan, FoldedT, GeneralizedBetaPrime
+from dccdf.penalties.gamma import (
+    GERF,
+    Chi,
+    ChiSquared,
+    Exponential,
+    FoldedNormal,
+    GeneralizedGamma,
+    Rayleigh,
+    Weibull,
+)
+from dccdf.penalties.piecewise import L0, MCP, SCAD, CappedL1, UQuadratic
+
+__all__ = [
+    "GERF",
+    "L0",
+    "L1",
+    "MCP",
+    "SCAD",
+    "TL1",
+    "Arctan",
+    "CappedL1",
+    "Chi",
+    "ChiSquared",
+    "Exponential",
+    "FoldedNormal",
+    "FoldedT",
+    "GeneralizedBetaPrime",
+    "GeneralizedGamma",
+    "LogSum",
+    "Lp",
+    "Penalty",
+    "Rayleigh",
+    "UQuadratic",
+    "Weibull",
+]

@@ -1,0 +1,131 @@
+"""What every penalty can do."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
+from dccdf.penalties.checks import Array, as_numbers, as_parameter, as_weights, check_labels
+
+
+class Penalty(ABC):
+    """The sparsity penalty J(x) = Σ F(|xⱼ|), where F is the CDF of a distribution on [0, ∞).
+
+    Take one from the catalogue, or make one with `from_cdf`. Penalties are immutable.
+
+    Examples
+    --------
+    >>> from dccdf.penalties import CappedL1
+    >>> J = CappedL1(scale=2)
+    >>> J([0, -1, 5])
+    1.5
+    >>> J(cp.Variable(3, name="z")).name()
+    'CappedL1(scale=2.0)(z)'
+    """
+
+    # F(∞), which is infinite for the baselines that come from no distribution.
+    _supremum: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            name = f"{type(self).__name__}'s {field.name}"
+            value = as_parameter(getattr(self, field.name), name, **field.metadata)
+            object.__setattr__(self, field.name, value)
+
+    @abstractmethod
+    def _cdf(self, t: Array) -> Array:
+        """F on [0, ∞]. NumPy's warnings are off here, and in the next two."""
+
+    @abstractmethod
+    def _pdf(self, t: Array) -> Array:
+        """The right derivative of F on [0, ∞]."""
+
+    @abstractmethod
+    def _ppf(self, p: Array) -> Array:
+        """The inverse of F on [0, F(∞)]."""
+
+    @property
+    @abstractmethod
+    def is_concave(self) -> bool:
+        """Whether F is concave, that is, whether f is non-increasing."""
+
+    @cached_property
+    def natural_scale(self) -> float:
+        """The magnitude at which F reaches 1 − 1/e, so that ``Exponential(σ)`` has σ.
+
+        It is 0 for `L0`, ``scale`` for `LogSum`, and infinite for `L1` and `Lp`.
+        """
+        return float(self.ppf(-math.expm1(-1)))
+
+    def __call__(self, x: Any, weights: Any = None) -> Any:
+        """Return Σ weightsⱼ F(|xⱼ|).
+
+        Parameters
+        ----------
+        x : array_like, sparse matrix or cvxpy.Expression
+            Real or complex, of any shape.
+        weights : array_like or cvxpy.Parameter, optional
+            Nonnegative, and broadcast to the shape of `x`.
+
+        Returns
+        -------
+        float or cvxpy.Expression
+            A scalar expression if either argument is an expression.
+        """
+        check_labels(x, weights)
+        if not (isinstance(x, cp.Expression) or scipy.sparse.issparse(x)):
+            x = as_numbers(x, "x")
+        weights = 1.0 if weights is None else as_weights(weights, x.shape)
+        if isinstance(x, cp.Expression) or isinstance(weights, cp.Expression):
+            return PenaltyAtom(x, weights, self)
+        if scipy.sparse.issparse(x):
+            # F(0) = 0, so only the stored entries count.
+            stored = x.tocoo(copy=True)
+            stored.sum_duplicates()
+            weights = np.broadcast_to(weights, x.shape)[stored.coords]
+            x = as_numbers(stored.data, "x")
+        return float(np.sum(weights * self.cdf(np.abs(x))))
+
+    def spectral(self, X: Any) -> Any:
+        """Return Σ F(σᵢ(X)), which penalises the rank of a matrix. F must be concave.
+
+        The result is a float for an array, and a scalar expression for an expression.
+
+        Examples
+        --------
+        >>> from dccdf.penalties import L0
+        >>> L0().spectral([[1, 2], [2, 4]])
+        1.0
+        """
+        if isinstance(X, cp.Expression):
+            return SpectralAtom(X, self)
+        return float(SpectralAtom(as_numbers(X, "X"), self).value)
+
+    def cdf(self, t: ArrayLike) -> Any:
+        """Return F(t), entry by entry. It is 0 for t ≤ 0."""
+        with np.errstate(all="ignore"):
+            return self._cdf(np.maximum(np.asarray(t, dtype=float), 0.0))[()]
+
+    def pdf(self, t: ArrayLike) -> Any:
+        """Return f(t), the right derivative of F, entry by entry.
+
+        It is 0 for t < 0. At 0 it is the limit from the right, which may be infinite.
+        """
+        t = np.asarray(t, dtype=float)
+        with np.errstate(all="ignore"):
+            # Outside the domain the heaviside is 0, or NaN for NaN.
+            return np.where(t >= 0, self._pdf(np.abs(t)), np.heaviside(t, 0))[()]
+
+    def ppf(self, p: ArrayLike) -> Any:
+        """Return the quantile F⁻¹(p), entry by entry. It is NaN where F never reaches p."""
+        p = np.asarray(p, dtype=float)
+        valid = (p >= 0) & (p <= self._supremum)
+        with np.errstate(all="ignore"):
+            return np.where(valid, self._ppf(np.where(valid, p, 0.5)), np.nan)[()]

@@ -1,0 +1,113 @@
+"""Convex functions that lie above F and touch it at the current point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dccdf.penalties.base import Penalty
+from dccdf.penalties.checks import Array
+
+KINDS = ("auto", "l1", "tight", "dc")
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """One convex function of t ≥ 0 for each entry, known up to a constant.
+
+    S(t) = slope·t + (curvature/2)·(t − knee)₊² + Σ height·(t − corner)₊ + gain·t^power − pull·t,
+
+    where the sum is over the pairs (height, corner) in ``hinges``. Knees and corners have any
+    sign, power ≥ 1, and the rest is nonnegative. So all but the last term is non-decreasing, and
+    stays convex with t = |e|. Absent terms are None.
+    """
+
+    slope: Array
+    curvature: Array | None = None
+    knee: Array | None = None
+    hinges: tuple[tuple[Array, Array], ...] = ()
+    gain: Array | None = None
+    power: float = 1.0
+    pull: Array | None = None
+
+    def __call__(self, t: Array) -> Array:
+        """Return S(t)."""
+        value = self.slope * t
+        if self.curvature is not None and self.knee is not None:
+            value = value + self.curvature / 2 * np.maximum(t - self.knee, 0.0) ** 2
+        for height, corner in self.hinges:
+            value = value + height * np.maximum(t - corner, 0.0)
+        if self.gain is not None:
+            value = value + self.gain * t**self.power
+        if self.pull is not None:
+            value = value - self.pull * t
+        return value
+
+    def scaled(self, factor: Array | float) -> Surrogate:
+        """Return factor·S, for a nonnegative factor."""
+        return replace(
+            self,
+            slope=self.slope * factor,
+            curvature=_times(self.curvature, factor),
+            hinges=tuple((height * factor, corner) for height, corner in self.hinges),
+            gain=_times(self.gain, factor),
+            pull=_times(self.pull, factor),
+        )
+
+    def stretched(self, stretch: float, shift: float = 0.0) -> Surrogate:
+        """Return t ↦ S((t + shift)/stretch). With a gain, the shift must be 0."""
+        return Surrogate(
+            slope=self.slope / stretch,
+            curvature=_times(self.curvature, stretch**-2),
+            knee=None if self.knee is None else self.knee * stretch - shift,
+            hinges=tuple((h / stretch, corner * stretch - shift) for h, corner in self.hinges),
+            gain=_times(self.gain, stretch**-self.power),
+            power=self.power,
+            pull=_times(self.pull, 1 / stretch),
+        )
+
+    def prox(self, v: Array, step: Array | float) -> Array:
+        """Return the t ≥ 0 that minimises step·S(t) + ½(t − v)².
+
+        S must have no gain, no pull and at most one hinge.
+        """
+        if self.gain is not None or self.pull is not None or len(self.hinges) > 1:
+            raise ValueError("a dc surrogate has no closed-form prox; use surrogate='auto'")
+        t = self._smooth_prox(v, step)
+        for height, corner in self.hinges:
+            t = np.minimum(t, np.maximum(self._smooth_prox(v - step * height, step), corner))
+        return np.maximum(t, 0.0)
+
+    def _smooth_prox(self, v: Array, step: Array | float) -> Array:
+        t = v - step * self.slope
+        if self.curvature is None or self.knee is None:
+            return t
+        return np.minimum(t, self.knee + (t - self.knee) / (1 + step * self.curvature))
+
+
+def check_kind(penalty: Penalty, kind: str) -> None:
+    """Raise ValueError unless surrogates of this kind exist for the penalty."""
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ValueError(f"surrogate must be one of {', '.join(map(repr, KINDS))}, not {kind!r}")
+    if kind == "l1" and not penalty.is_concave:
+        raise ValueError(
+            f"surrogate='l1' needs a concave penalty, and {penalty!r} is not: "
+            "its tangents do not lie above it. Use 'auto', 'tight' or 'dc'"
+        )
+
+
+def majorise(penalty: Penalty, t0: Array, kind: str) -> Surrogate:
+    """Return S with S(t) − S(t0) + F(t0) ≥ F(t) for all t ≥ 0, entry by entry.
+
+    Which terms S has depends on the penalty and the kind, but not on t0. Where f has a pole at 0,
+    t0 must be positive.
+    """
+    density = penalty.pdf(t0)
+    if kind == "dc" and np.isfinite(peak := penalty.pdf(0.0)):
+        return Surrogate(np.full_like(density, peak), pull=np.maximum(peak - density, 0.0))
+    return Surrogate(density)
+
+
+def _times(part: Array | None, factor: Array | float) -> Array | None:
+    return None if part is None else part * factor
