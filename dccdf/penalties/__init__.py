@@ -3,6 +3,7 @@
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.baselines import L1, LogSum, Lp
 from dccdf.penalties.beta_prime import TL1, Arctan, FoldedT, GeneralizedBetaPrime
+from dccdf.penalties.custom import folded, from_cdf, from_pdf
 from dccdf.penalties.gamma import (
     GERF,
     Chi,
@@ -14,6 +15,7 @@ from dccdf.penalties.gamma import (
     Weibull,
 )
 from dccdf.penalties.piecewise import L0, MCP, SCAD, CappedL1, UQuadratic
+from dccdf.penalties.sample import from_sample
 
 __all__ = [
     "GERF",
@@ -37,4 +39,8 @@ __all__ = [
     "Rayleigh",
     "UQuadratic",
     "Weibull",
+    "folded",
+    "from_cdf",
+    "from_pdf",
+    "from_sample",
 ]

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
 from dccdf.penalties.checks import Array, as_numbers, as_parameter, as_weights, check_labels
+from dccdf.penalties.split import ConvexPart, derive_convex_part
 
 
 class Penalty(ABC):
@@ -129,3 +130,31 @@ class Penalty(ABC):
         valid = (p >= 0) & (p <= self._supremum)
         with np.errstate(all="ignore"):
             return np.where(valid, self._ppf(np.where(valid, p, 0.5)), np.nan)[()]
+
+    def dc_parts(self, t: ArrayLike) -> tuple[Any, Any]:
+        """Return G(t) and H(t), both convex and non-decreasing on t ≥ 0, with F = G − H.
+
+        For concave F, G = f(0)·t. For `Weibull` with shape ≥ 1, G = (t/scale)^shape. Otherwise G
+        adds to f(0)·t a power of t that outgrows every rise in f, and a hinge at each upward jump.
+
+        If f has a pole at 0, no such pair exists. G then leaves out f(0)·t, so that both parts are
+        still convex, but H falls at first.
+
+        Raises
+        ------
+        ValueError
+            If f has a pole at some t > 0, where no convex function has an infinite slope.
+
+        Examples
+        --------
+        >>> from dccdf.penalties import CappedL1
+        >>> CappedL1(1).dc_parts([0.5, 3])
+        (array([0.5, 3. ]), array([0., 2.]))
+        """
+        t = np.maximum(np.asarray(t, dtype=float), 0.0)
+        G = self._convex_part()(t)
+        return G, G - self.cdf(t)
+
+    def _convex_part(self) -> ConvexPart:
+        """G, for a penalty to override if it has a split of its own."""
+        return derive_convex_part(self)

@@ -7,18 +7,18 @@ import numpy as np
 
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
+from dccdf.penalties.split import ConvexPart
 
 # Below this a series equals its first term to rounding. The incomplete gamma and beta functions
 # get a power of t, which underflows long before F does; the first term takes over there.
 FIRST_TERM = 1e-30
 
+_LARGEST = float(np.finfo(float).max)
+
 
 def standardise(t: Array, scale: float) -> Array:
     """Return t/scale, kept finite so that a logarithmic density never meets ∞ − ∞."""
     return np.minimum(t / scale, _LARGEST)
-
-
-_LARGEST = float(np.finfo(float).max)
 
 
 class SpecialCase(Penalty):
@@ -45,3 +45,6 @@ class SpecialCase(Penalty):
 
     def _ppf(self, p: Array) -> Array:
         return self._general._ppf(p)
+
+    def _convex_part(self) -> ConvexPart:
+        return self._general._convex_part()

@@ -9,6 +9,7 @@ from scipy import special
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
 from dccdf.penalties.families import FIRST_TERM, SpecialCase, standardise
+from dccdf.penalties.split import ConvexPart
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,13 @@ class Weibull(Penalty):
 
     def _ppf(self, p: Array) -> Array:
         return self.scale * (-np.log1p(-p)) ** (1 / self.shape)
+
+    def _convex_part(self) -> ConvexPart:
+        with np.errstate(all="ignore"):
+            gain = float(np.power(self.scale, -self.shape))
+        if self.is_concave or not 0 < gain < math.inf:
+            return super()._convex_part()
+        return ConvexPart(gain=gain, power=self.shape)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ import numpy as np
 
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
+from dccdf.penalties.profile import profile_of
+from dccdf.penalties.tight import tight_parts
 
 KINDS = ("auto", "l1", "tight", "dc")
 
@@ -101,12 +103,44 @@ def majorise(penalty: Penalty, t0: Array, kind: str) -> Surrogate:
     """Return S with S(t) − S(t0) + F(t0) ≥ F(t) for all t ≥ 0, entry by entry.
 
     Which terms S has depends on the penalty and the kind, but not on t0. Where f has a pole at 0,
-    t0 must be positive.
+    t0 must be positive. A pole has no DC split, so there "dc" gives the same as "auto".
     """
-    density = penalty.pdf(t0)
-    if kind == "dc" and np.isfinite(peak := penalty.pdf(0.0)):
-        return Surrogate(np.full_like(density, peak), pull=np.maximum(peak - density, 0.0))
-    return Surrogate(density)
+    if kind == "dc" and _has_usable_split(penalty):
+        return _linearise_split(penalty, t0)
+    if penalty.is_concave:
+        return Surrogate(penalty.pdf(t0))
+    return Surrogate(*tight_parts(penalty, t0))
+
+
+def _has_usable_split(penalty: Penalty) -> bool:
+    """Whether F = G − H with finite slopes, and with a G that solvers can cope with."""
+    if np.isinf(penalty.pdf(0.0)):
+        return False
+    if penalty.is_concave:
+        return True
+    profile = profile_of(penalty)
+    if profile.has_pole:
+        return False
+    G = penalty._convex_part()
+    return bool(G.gain * penalty.natural_scale ** (G.power - 2) <= profile.cap)
+
+
+def _linearise_split(penalty: Penalty, t0: Array) -> Surrogate:
+    """Return G(t) − H′(t0)·t."""
+    G = penalty._convex_part()
+    density = penalty.pdf(t0) if penalty.is_concave else profile_of(penalty).density(penalty, t0)
+    ones = np.ones_like(density)
+    linear = Surrogate(
+        slope=G.slope * ones,
+        hinges=tuple((height * ones, corner * ones) for height, corner in G.hinges),
+        pull=np.maximum(G.derivative(t0) - density, 0.0),
+    )
+    if not G.gain:
+        return linear
+    if G.power == 2:
+        # Stated as a curvature, it keeps the subproblem a QP.
+        return replace(linear, curvature=2 * G.gain * ones, knee=0 * ones)
+    return replace(linear, gain=G.gain * ones, power=G.power)
 
 
 def _times(part: Array | None, factor: Array | float) -> Array | None:

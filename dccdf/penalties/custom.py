@@ -1,0 +1,172 @@
+"""A penalty from any CDF, density or distribution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dccdf.penalties.base import Penalty
+from dccdf.penalties.checks import Array
+from dccdf.penalties.density import Density
+from dccdf.penalties.functions import Vectorised, describe, is_distribution
+from dccdf.penalties.quadrature import Integral
+from dccdf.penalties.survey import Survey, check_monotone, survey
+
+# Quantiles are found by cutting brackets at about this many points a round: below it, a call of
+# the user's function costs the same however few points it gets.
+CUTS = 64
+
+_LINE = np.concatenate([-(2.0 ** np.arange(44, -45, -1)), [0.0], 2.0 ** np.arange(-44, 45)])
+
+
+def from_cdf(cdf: Any, *, pdf: Any = None) -> Penalty:
+    """Return the penalty J(x) = Σ F(|xⱼ|) of a continuous CDF F on [0, ∞).
+
+    The density, the quantiles, the concavity and the DC split are worked out numerically.
+
+    Parameters
+    ----------
+    cdf : callable or SciPy distribution
+        F, for arrays or for single numbers. It must rise from F(0) = 0 to 1 without jumps.
+    pdf : callable, optional
+        F′. Without it, a function is differentiated numerically, to about nine digits.
+
+    Raises
+    ------
+    ValueError
+        If F is no such CDF. The check samples F, so it can miss a narrow fault.
+
+    Examples
+    --------
+    >>> J = from_cdf(lambda t: np.tanh(t / 4))
+    >>> round(J([10, 1, 0]), 4), round(float(J.pdf(0)), 6), J.is_concave
+    (1.2315, 0.25, True)
+    """
+    label = f"from_cdf({describe(cdf)}{'' if pdf is None else f', pdf={describe(pdf)}'})"
+    if is_distribution(cdf):
+        cdf, pdf = cdf.cdf, getattr(cdf, "pdf", None) if pdf is None else pdf
+    return _build(label, cdf, pdf)
+
+
+def from_pdf(pdf: Any) -> Penalty:
+    """Return the penalty of a density f on [0, ∞): F(t) = ∫₀ᵗ f / ∫₀^∞ f.
+
+    Parameters
+    ----------
+    pdf : callable or SciPy distribution
+        f, for arrays or for single numbers. It need not integrate to 1, and is never called at
+        t ≤ 0.
+
+    Raises
+    ------
+    ValueError
+        If f is negative or NaN, or its integral is 0 or infinite.
+
+    Examples
+    --------
+    >>> J = from_pdf(lambda t: 1 / (1 + t**2))
+    >>> round(J([0, 1]), 6)
+    0.5
+    """
+    label = f"from_pdf({describe(pdf)})"
+    if is_distribution(pdf):
+        return _build(label, pdf.cdf, getattr(pdf, "pdf", None))
+    with np.errstate(all="ignore"):
+        integral = Integral(Vectorised(pdf, "pdf"))
+    return _build(label, integral.cdf, integral.pdf)
+
+
+def folded(distribution: Any) -> Penalty:
+    """Return the penalty of |X|, for X on the whole line: F(t) = P(X ≤ t) − P(X ≤ −t).
+
+    Parameters
+    ----------
+    distribution : SciPy distribution or callable
+        The law of X, or its CDF. It must be continuous.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> round(folded(stats.norm())([1.96]), 3)
+    0.95
+    """
+    label = f"folded({describe(distribution)})"
+    known = is_distribution(distribution)
+    cdf = Vectorised(distribution.cdf if known else distribution, "cdf")
+    if not known:
+        with np.errstate(all="ignore"):
+            # Folding could hide a fault on one side.
+            F = cdf.probe(_LINE)
+            check_monotone("cdf", _LINE[~np.isnan(F)], F[~np.isnan(F)])
+    pdf = getattr(distribution, "pdf", None)
+    return _build(label, partial(_fold, cdf.function, -1), pdf and partial(_fold, pdf, 1))
+
+
+def _fold(function: Any, sign: int, t: Any) -> Any:
+    mirrored = -t
+    return function(t) + sign * function(mirrored)
+
+
+def _build(label: str, cdf: Any, pdf: Any) -> Penalty:
+    function = Vectorised(cdf, "cdf")
+    given = None if pdf is None else Vectorised(pdf, "pdf")
+    with np.errstate(all="ignore"):
+        table = survey(function)
+        F = partial(_tidy, function, table)
+        return CustomPenalty(label, F, table, Density(F, table, given), table.is_concave())
+
+
+def _tidy(function: Vectorised, table: Survey, t: Array) -> Array:
+    """Call a CDF only where it was surveyed, and keep its rounding errors inside [0, 1]."""
+    values = function(np.asarray(np.fmin(t, table.t[-1]))) - table.offset
+    return np.minimum(np.maximum(values, 0.0), 1.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CustomPenalty(Penalty):
+    """A penalty from a user's function. Functions cannot be compared, so it equals only itself."""
+
+    _label: str
+    _function: partial[Array]
+    _table: Survey
+    _density: Density
+    _concave: bool
+
+    def __post_init__(self) -> None:
+        """The fields are not parameters, and were checked as they were made."""
+
+    def __repr__(self) -> str:
+        return self._label
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CustomPenalty:
+        return self
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether F is concave on a table of several hundred points, up to its rounding noise."""
+        return self._concave
+
+    def _cdf(self, t: Array) -> Array:
+        return np.where(np.isnan(t), t, self._function(t))
+
+    def _pdf(self, t: Array) -> Array:
+        return self._density(self._function, t)
+
+    def _ppf(self, p: Array) -> Array:
+        # The 0-quantile is where the mass begins.
+        level = np.clip(p.ravel(), np.finfo(float).smallest_subnormal, self._table.F[-1])
+        cell = np.searchsorted(self._table.F, level)
+        # Positive floats are ordered like their bit patterns, so cutting those ends exactly.
+        nodes = np.append(0.0, self._table.t).view(np.int64)
+        low, high = nodes[cell], nodes[cell + 1]
+        cuts = np.arange(1, max(4, CUTS // max(p.size, 1)))
+        while (high - low > 1).any():
+            step = (high - low + cuts.size) // (cuts.size + 1)
+            trial = np.minimum(low[:, None] + step[:, None] * cuts, high[:, None])
+            passed = np.cumprod(self._function(trial.view(float)) < level[:, None], axis=1).sum(1)
+            low, high = (np.minimum(low + step * (passed + k), high) for k in (0, 1))
+        t = high.view(float).reshape(p.shape)
+        return np.where((p == 0) & (self._density.order < np.inf), 0.0, t)

@@ -1,0 +1,96 @@
+"""The density of a user's CDF: by differences if none is given, and its limit at 0."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dccdf.penalties.checks import Array
+from dccdf.penalties.functions import Vectorised
+from dccdf.penalties.survey import EPS, NOISE_MARGIN, OVERSHOOT, Survey, jump_error
+
+# F ~ t^order near 0. An order this close to 1 is 1, with a finite, positive f(0).
+ORDER_TOLERANCE = 1e-3
+# Where F is this small, it is its leading power of t to rounding.
+LEADING = 1e-20
+# A given density may differ from the CDF's slope by this much, which allows for the differences.
+AGREEMENT = 1e-2
+
+_STENCIL = np.arange(-2.0, 3.0)[:, None]
+# From F on the stencil: the slopes ahead and behind, then the second differences ahead and behind.
+_RULES = np.array(
+    [[0, 0, -1.5, 2, -0.5], [0.5, -2, 1.5, 0, 0], [0, 0, 1, -2, 1], [1, -2, 1, 0, 0]], dtype=float
+)
+
+Function = Callable[[Array], Array]
+
+
+class Density:
+    """The right derivative f of a surveyed CDF, which every call is handed as ``cdf``."""
+
+    def __init__(self, cdf: Function, table: Survey, given: Vectorised | None) -> None:
+        self.given, self.noise = given, table.noise
+        self.median = table.reaching(0.5)
+        self.spread = table.reaching(0.75) - table.reaching(0.25)
+        self.near = table.reaching(0.1)
+
+        low = table.reaching(np.sqrt(table.noise) if table.cancels else LEADING)
+        before, after = cdf(np.array([low / 2, low]))
+        order = float(np.log2(after / before))
+        self.order = 1.0 if abs(order - 1) < ORDER_TOLERANCE else order
+        # Below `low`, f is taken to be its leading power of t.
+        if self.order > 1:
+            low = float(table.t[max(np.searchsorted(table.F, 0.0, side="right") - 1, 0)])
+        elif self.order == 1 and table.cancels:
+            low = self.near * LEADING
+        self.low = low
+        # A step in proportion to t would drown in noise that does not shrink with t. It stays
+        # constant if F is smooth at 0; otherwise it balances that noise against F's bending.
+        smooth = self.order == 1 or self.order > 2 - ORDER_TOLERANCE
+        self.widening = 0.0 if not table.cancels else 1.0 if smooth else self.order / 3
+
+        self.high = float(table.t[-1])
+        if given is not None:
+            # A density keeps its digits long after F has rounded to 1.
+            beyond = self.high * 2.0 ** np.arange(1, OVERSHOOT + 1)
+            self.high *= 2.0 ** np.cumprod(np.isfinite(given.probe(beyond))).sum()
+        self._check(cdf, table)
+
+    def __call__(self, cdf: Function, t: Array) -> Array:
+        """Return f(t), for t in [0, ∞]."""
+        inside = np.fmin(np.fmax(t.ravel(), self.low), self.high)
+        # Stepping just past t makes a given density right-continuous.
+        f = self.given(inside * (1 + 4 * EPS)) if self.given else self._differences(cdf, inside)
+        f = np.where(t < self.high, np.maximum(f, 0.0).reshape(t.shape), 0.0)
+        if self.order == 1:
+            return f
+        return f * np.minimum(t / self.low, 1.0) ** (self.order - 1)
+
+    def _differences(self, cdf: Function, t: Array) -> Array:
+        """Differentiate to second order from the right, or from the left if a kink lies ahead."""
+        length = np.minimum(t, np.abs(t - self.median) + self.spread)
+        if self.widening:
+            length = length * np.maximum(self.near / t, 1.0) ** self.widening
+        step = np.cbrt(self.noise) / 2 * length
+        F = cdf(np.abs(t + step * _STENCIL))
+        ahead, behind, bend_ahead, bend_behind = _RULES @ (F - F[2])
+        noise = NOISE_MARGIN * self.noise * (1.0 if self.widening else F[2])
+        kink = (np.abs(bend_ahead) > 2 * np.abs(bend_behind) + noise) & (t > 2 * step)
+        return np.where(kink, behind, ahead) / step
+
+    def _check(self, cdf: Function, table: Survey) -> None:
+        """Refuse a CDF that rises in small steps, and a density that is not its slope."""
+        cells = np.searchsorted(table.F, np.linspace(0.02, 0.98, 25)).clip(1, table.t.size - 1)
+        t = (table.t[cells - 1] + table.t[cells]) / 2
+        slope = self._differences(cdf, t)
+        if np.mean(slope <= 0) > 0.5:
+            raise jump_error("cdf", self.median)
+        if self.given is not None:
+            f = self.given(t)
+            wrong = ~np.isclose(f, slope, rtol=AGREEMENT, atol=0.0)
+            # One or two points may sit on a jump or a pole.
+            if wrong.sum() > 2:
+                at = np.flatnonzero(wrong)[wrong.sum() // 2]
+                raise ValueError(
+                    f"pdf is not the derivative of cdf: at t = {t[at]:.6g} it is {f[at]:.6g}, "
+                    f"but cdf has slope {slope[at]:.6g}"
+                )

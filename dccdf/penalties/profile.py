@@ -1,0 +1,176 @@
+"""A table of a density that is not monotone: where it rises, jumps up, or has a pole."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dccdf.penalties.checks import Array
+
+if TYPE_CHECKING:
+    from dccdf.penalties.base import Penalty
+
+# A cell is halved until a straight line fits f this well. That takes a few hundred nodes, and
+# leaves an error in the slope of f which MARGIN covers.
+FIT = 2e-4
+MARGIN = 1.05
+# A cell that holds less of F's rise than this cannot move F by more than rounding does.
+NEGLIGIBLE_MASS = 1e-13
+# Where f falls and holds so little mass, its shape is immaterial. This spares tails and poles at 0.
+SMALL_MASS = 1e-6
+# A cell this narrow, relative to t, which still does not fit holds a jump or a pole. A density
+# found by differences cannot place a jump much better.
+SHARP = 1e-9
+# Secants of f are taken over at least this much of t, so that noise in f does not swamp them.
+SECANT_SPAN = 1e-7
+# A relative rise in f smaller than this may be the noise of a density found by differences.
+NOISE = 1e-8
+# Curvature is capped at this multiple of the squared typical density. Solvers still reach full
+# accuracy there, and the cap binds only very near a point where f is vertical.
+MODERATE = 1e4
+# The cap is raised to cover every rise that holds this much mass, such as a narrow mode's.
+VISIBLE_MASS = 1e-4
+# A bound on work and memory, for densities that are rough everywhere.
+MAX_CELLS = 2048
+
+_TAIL = np.geomspace(NEGLIGIBLE_MASS, 1e-2, 23)[:-1]
+_LEVELS = np.concatenate([_TAIL, np.linspace(0, 1, 65)[1:-1], 1 - _TAIL])
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The density f at nodes t, between which it is nearly linear or falling.
+
+    ``jumps`` indexes the node at each upward jump; the node before it holds the left limit.
+    Around a pole at t > 0, f is infinite. ``cap`` is the largest curvature to give a solver.
+    """
+
+    t: Array
+    f: Array
+    jumps: np.ndarray
+    cap: float
+
+    @property
+    def has_pole(self) -> bool:
+        """Whether f has a pole at some t > 0."""
+        return bool(np.isinf(self.f).any())
+
+    @property
+    def rises(self) -> np.ndarray:
+        """Whether f rises over each cell."""
+        return (self.f[1:] > self.f[:-1] * (1 + NOISE)) | np.isinf(self.f[1:])
+
+    def slopes(self, power: float = 1.0) -> Array:
+        """Return each cell's slope of f against t^power, or 0 at a jump or a fall."""
+        span = np.maximum(np.diff(self.t**power), power * SECANT_SPAN * self.t[1:] ** power)
+        with np.errstate(all="ignore"):
+            slopes = np.where(self.rises, np.fmax(np.diff(self.f) / span, 0.0), 0.0)
+        slopes[self.jumps - 1] = 0.0
+        return slopes
+
+    def density(self, penalty: Penalty, t: Array) -> Array:
+        """Return f(t), made finite, and on the same side of each jump as the table is."""
+        density = penalty.pdf(t)
+        if self.has_pole:
+            density = np.where(np.isinf(density), self.f[np.isfinite(self.f)].max(), density)
+        if self.jumps.size:
+            jump = self.nearest_jump(t)
+            side = np.where(t < self.t[jump], jump - 1, jump)
+            density = np.where(np.abs(t - self.t[jump]) <= SHARP * t, self.f[side], density)
+        return density
+
+    def nearest_jump(self, t: Array) -> np.ndarray:
+        """Return the index of the node at the upward jump nearest to each t."""
+        corners = self.t[self.jumps]
+        return self.jumps[np.searchsorted((corners[:-1] + corners[1:]) / 2, t)]
+
+
+@lru_cache(maxsize=64)
+def profile_of(penalty: Penalty) -> Profile:
+    """Tabulate the penalty's density."""
+    octiles = penalty.ppf(np.linspace(1 / 16, 15 / 16, 8))
+    typical = 1 / (8 * np.median(np.diff(octiles)))
+    with np.errstate(all="ignore"):
+        t, sharp = _refine(penalty, typical)
+        t, f = _with_minima(penalty, t)
+        t, f, jumps = _resolve(penalty, t, f, sharp, typical)
+    draft = Profile(t, f, jumps, cap=MODERATE * typical**2)
+    if draft.has_pole:
+        return draft
+    slopes = draft.slopes()
+    steepest = np.argsort(-slopes)
+    visible = np.cumsum(np.diff(penalty.cdf(t))[steepest]) > VISIBLE_MASS
+    return Profile(t, f, jumps, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
+
+
+def _refine(penalty: Penalty, typical: float) -> tuple[Array, Array]:
+    """Halve cells, starting from quantiles. Return the nodes, and the points that never fit."""
+    t = penalty.ppf(_LEVELS)
+    t = t[np.isfinite(2 * t)]
+    t = np.unique(np.concatenate([[0.0], t, [2 * t.max()]]))
+    points = np.stack([t, penalty.pdf(t), penalty.cdf(t)])
+    points = points[:, np.isfinite(points[1]) | (t > 0)]
+    nodes, sharp = [points[0]], []
+    left, right = points[:, :-1], points[:, 1:]
+    while 0 < left.shape[1] <= MAX_CELLS:
+        t = (left[0] + right[0]) / 2
+        middle = np.stack([t, penalty.pdf(t), penalty.cdf(t)])
+        nodes.append(t)
+        width, mass = right[0] - left[0], right[2] - left[2]
+        top = np.maximum(np.maximum(left[1], right[1]), middle[1])
+        # The floor keeps a density that vanishes from being followed to ever finer detail.
+        allowed = FIT * (top + 0.01 / (t + 1 / typical))
+        straight = np.abs(left[1] - 2 * middle[1] + right[1]) <= 2 * allowed
+        # Mass that Simpson's rule misses is a mode between the nodes.
+        simpson = width * (left[1] + 4 * middle[1] + right[1]) / 6
+        explained = np.abs(simpson - mass) <= allowed * width + NEGLIGIBLE_MASS
+        falling = (left[1] >= middle[1]) & (middle[1] >= right[1]) & (mass < SMALL_MASS)
+        negligible = np.maximum(top * width, mass) < NEGLIGIBLE_MASS
+        unfit = ~((straight & explained & np.isfinite(top)) | falling | negligible)
+        narrow = width <= SHARP * t + np.finfo(float).tiny
+        sharp.append(t[unfit & narrow])
+        split = unfit & ~narrow
+        left = np.hstack([left[:, split], middle[:, split]])
+        right = np.hstack([middle[:, split], right[:, split]])
+    return np.unique(np.concatenate(nodes)), np.sort(np.concatenate(sharp))
+
+
+def _with_minima(penalty: Penalty, t: Array) -> tuple[Array, Array]:
+    """Add a node at the bottom of each valley, since that value becomes a surrogate's slope."""
+    f = penalty.pdf(t)
+    valleys = np.flatnonzero((f[1:-1] < f[:-2]) & (f[1:-1] <= f[2:]) & (f[1:-1] > 0)) + 1
+    if not valleys.size:
+        return t, f
+    bottom, rows = t[valleys], np.arange(valleys.size)
+    low, high = t[valleys - 1], t[valleys + 1]
+    for _ in range(4):
+        trial = np.linspace(low, high, 33, axis=1)
+        best = np.clip(penalty.pdf(trial).argmin(axis=1), 1, 31)
+        low, bottom, high = (trial[rows, best + step] for step in (-1, 0, 1))
+    t = np.union1d(t, bottom)
+    return t, penalty.pdf(t)
+
+
+def _resolve(
+    penalty: Penalty, t: Array, f: Array, sharp: Array, typical: float
+) -> tuple[Array, Array, np.ndarray]:
+    """Put one cell round each cluster of sharp points, and tell jumps from poles."""
+    corners = []
+    clusters = np.split(sharp, np.flatnonzero(np.diff(sharp) > SECANT_SPAN * sharp[1:]) + 1)
+    for cluster in filter(len, clusters):
+        ends = cluster[[0, -1]] * (1 - SHARP, 1 + SHARP)
+        sides, (mass,), (width,) = penalty.pdf(ends), np.diff(penalty.cdf(ends)), np.diff(ends)
+        start, stop = np.searchsorted(t, ends[0]), np.searchsorted(t, ends[1], side="right")
+        if mass > MARGIN * width * max(*sides, typical) + NEGLIGIBLE_MASS:
+            sides = np.full(2, np.inf)
+        elif sides[1] > sides[0] * (1 + FIT):
+            # F's two tangents cross at the jump, which places it to rounding.
+            corner = np.clip(ends[1] - (mass - sides[0] * width) / (sides[1] - sides[0]), *ends)
+            ends = np.array([np.nextafter(corner, 0), corner])
+            corners.append(corner)
+        t = np.concatenate([t[:start], ends, t[stop:]])
+        f = np.concatenate([f[:start], sides, f[stop:]])
+    return t, f, np.searchsorted(t, corners)

@@ -1,0 +1,101 @@
+"""The CDF of a user's density, by adaptive quadrature."""
+
+import numpy as np
+from numpy.polynomial import Legendre
+
+from dccdf.penalties.checks import Array
+from dccdf.penalties.functions import Vectorised, nan_error
+from dccdf.penalties.survey import EPS, SLACK, ZERO
+
+# The integral runs over all t where t·f(t) is at least this share of its peak: so far down that F
+# keeps its relative accuracy wherever its behaviour at 0 is read.
+NEGLIGIBLE = 1e-40
+# A panel is halved until that changes its mass by less than this share: a few hundred roundings.
+ACCURACY = 1e-13
+# A bound on work, for densities that are rough everywhere.
+MAX_PANELS = 8192
+
+# Sixteen points an octave over the usual scales, and one an octave over the other floats.
+_SCAN = 2.0 ** np.concatenate([np.arange(-1000, -48), np.arange(-48, 48, 1 / 16), range(48, 1000)])
+
+# Lobatto's rule includes a panel's ends, so that a jump cannot hide next to one.
+_POLYNOMIAL = Legendre.basis(7)
+_ROOTS = np.concatenate([[-1.0], _POLYNOMIAL.deriv().roots(), [1.0]])
+_NODES, _WEIGHTS = (_ROOTS + 1) / 2, 1 / (56 * _POLYNOMIAL(_ROOTS) ** 2)
+
+
+class Integral:
+    """A density on [0, ∞), scaled to have mass 1, and its CDF."""
+
+    def __init__(self, density: Vectorised) -> None:
+        self.density = density
+        edges = _support(density)
+        self.edges = self._refine(edges[:-1], edges[1:])
+        self.below = np.append(0.0, np.cumsum(self._mass(self.edges[:-1], self.edges[1:])))
+
+    def cdf(self, t: Array) -> Array:
+        """Return the share of the mass below t."""
+        t = np.clip(t, self.edges[0], self.edges[-1])
+        panel = np.searchsorted(self.edges, t, side="right") - 1
+        return (self.below[panel] + self._mass(self.edges[panel], t)) / self.below[-1]
+
+    def pdf(self, t: Array) -> Array:
+        """Return the scaled density, which is 0 beyond the last of the mass."""
+        f = self.density(np.clip(t, self.edges[0], self.edges[-1]))
+        return np.where(t <= self.edges[-1], f / self.below[-1], 0.0)
+
+    def _mass(self, left: Array, right: Array) -> Array:
+        t = left[:, None] + (right - left)[:, None] * _NODES
+        f = self.density(t)
+        # A node may fall on a pole, which has no mass of its own.
+        return (right - left) * (np.where(f < np.inf, np.maximum(f, 0.0), 0.0) @ _WEIGHTS)
+
+    def _refine(self, left: Array, right: Array) -> Array:
+        edges = [left, right]
+        whole = self._mass(left, right)
+        total = whole.sum()
+        while 0 < left.size <= MAX_PANELS:
+            middle = (left + right) / 2
+            first, second = self._mass(left, middle), self._mass(middle, right)
+            unfit = np.abs(first + second - whole) > ACCURACY * whole + EPS * total
+            narrow = right - left <= 8 * EPS * right
+            if (infinite := narrow & (whole > total / 1e3)).any():
+                raise _not_integrable(self.density.name, middle[infinite][0])
+            split = unfit & ~narrow
+            edges.append(middle[split])
+            left = np.append(left[split], middle[split])
+            right = np.append(middle[split], right[split])
+            whole = np.append(first[split], second[split])
+        return np.unique(np.concatenate(edges))
+
+
+def _support(density: Vectorised) -> Array:
+    """Return the points of the scan that enclose the mass. Raise ValueError for a bad density."""
+    name, f = density.name, density.probe(_SCAN)
+    weight = np.where(np.isfinite(f), np.minimum(_SCAN * f, np.finfo(float).max), 0.0)
+    usual = np.abs(np.log2(_SCAN)) <= 48
+    negative = usual & (f < -ZERO * np.abs(f[weight.argmax()]) * (weight.max() > 0))
+    if negative.any():
+        at = np.flatnonzero(negative)[np.abs(np.log(_SCAN[negative])).argmin()]
+        raise ValueError(f"{name} is negative: it is {f[at]:.6g} at t = {_SCAN[at]:.6g}")
+    if weight.max() <= 0:
+        if np.isnan(f[usual]).any():
+            raise nan_error(name, 1.0 if np.isnan(f).all() else _SCAN[usual & np.isnan(f)][0])
+        raise ValueError(f"{name} is 0 at every t tried; if its mass is narrow, use from_cdf")
+    inside = (weight > NEGLIGIBLE * weight.max()) | (usual & np.isinf(f))
+    first, last = np.flatnonzero(inside)[[0, -1]]
+    for end, outer in [(first, max(first - 1, 0)), (last, min(last + 1, f.size - 1))]:
+        abrupt = weight[end] > SLACK * weight.max()
+        if abrupt and not usual[end] and (outer == end or f[outer] != 0):
+            raise _not_integrable(name, _SCAN[end])
+        if abrupt and np.isnan(f[outer]):
+            raise nan_error(name, _SCAN[outer])
+    # Overflow just outside the mass is no fault.
+    first -= first > 0 and np.isfinite(f[first - 1])
+    last += last + 1 < f.size and np.isfinite(f[last + 1])
+    return _SCAN[first : last + 1]
+
+
+def _not_integrable(name: str, t: float) -> ValueError:
+    hint = ". If it is a CDF, use from_cdf" if t > 2.0**48 else ""
+    return ValueError(f"{name} has no finite integral: its mass still grows at t = {t:.6g}{hint}")

@@ -1,0 +1,76 @@
+"""The convex part G of a split F = G − H."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dccdf.penalties.checks import Array
+from dccdf.penalties.profile import MARGIN, profile_of
+
+if TYPE_CHECKING:
+    from dccdf.penalties.base import Penalty
+
+# The power with which f leaves 0 is read between these quantiles: deep enough to be the limit,
+# yet clear of the noise in a density found by differences.
+_ONSET = np.array([1e-7, 1e-6])
+# Above this power a quadratic G, which solvers prefer, is only a few times steeper.
+_NEARLY_LINEAR = 0.95
+
+
+@dataclass(frozen=True)
+class ConvexPart:
+    """G(t) = slope·t + gain·t^power + Σ height·(t − corner)₊, over the pairs in ``hinges``.
+
+    G′ rises at least as fast as f everywhere, which makes H = G − F convex.
+    """
+
+    slope: float = 0.0
+    gain: float = 0.0
+    power: float = 2.0
+    hinges: tuple[tuple[float, float], ...] = ()
+
+    def __call__(self, t: Array) -> Array:
+        """Return G(t)."""
+        value = self.slope * t + (self.gain * t**self.power if self.gain else 0.0)
+        return value + sum(height * np.maximum(t - corner, 0.0) for height, corner in self.hinges)
+
+    def derivative(self, t: Array) -> Array:
+        """Return the right derivative of G."""
+        value = self.slope + self.gain * self.power * t ** (self.power - 1)
+        return value + sum(height * (t >= corner) for height, corner in self.hinges)
+
+
+@lru_cache(maxsize=64)
+def derive_convex_part(penalty: Penalty) -> ConvexPart:
+    """Find a G for any F, from its density. Raise ValueError if there is none."""
+    start = float(penalty.pdf(0.0))
+    slope = start if np.isfinite(start) else 0.0
+    if penalty.is_concave:
+        return ConvexPart(slope)
+    profile = profile_of(penalty)
+    if profile.has_pole:
+        raise ValueError(
+            f"{penalty!r} is no difference of convex functions: its density has a pole at "
+            f"t = {profile.t[profile.f.argmax()]:.6g}. Use surrogate='tight'"
+        )
+    onset = _onset(penalty, start)
+    gain = MARGIN * profile.slopes(onset).max() / (1 + onset)
+    heights = profile.f[profile.jumps] - profile.f[profile.jumps - 1]
+    hinges = tuple(zip(heights.tolist(), profile.t[profile.jumps].tolist(), strict=True))
+    return ConvexPart(slope, float(gain), round(1 + onset, 2), hinges)
+
+
+def _onset(penalty: Penalty, start: float) -> float:
+    """Return q < 1 if f rises from 0 like t^q, which no quadratic G can follow; or else 1."""
+    t = penalty.ppf(_ONSET)
+    with np.errstate(all="ignore"):
+        rise = penalty.pdf(t) - start
+        (power,) = np.diff(np.log(rise)) / np.diff(np.log(t))
+    if not (0 < power < _NEARLY_LINEAR and t[1] > 2 * t[0] and rise[0] > _ONSET[1] * start):
+        return 1.0
+    # CVXPY writes a power with a small denominator exactly, and with few cones.
+    return max(round(float(power), 2), 0.01)

@@ -1,0 +1,123 @@
+"""The tight surrogate, for F that is not concave.
+
+S lies above F and touches it at t0 if S′ ≤ f to the left of t0, and S′ ≥ f to the right. Here S′
+is the least value of f on [0, t0], then a ramp through f(t0) that is just steep enough. No ramp
+can follow a jump in f, so the nearest jump gets a hinge. Where f is vertical, so that the ramp
+would be too steep for a solver, the ramp is capped and the hinge moves to t0 instead.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dccdf.penalties.base import Penalty
+from dccdf.penalties.checks import Array
+from dccdf.penalties.profile import MARGIN, SECANT_SPAN, profile_of
+
+# Entries are compared with nodes in blocks of this many pairs, which stay in the CPU's cache.
+BLOCK = 2**14
+
+
+class TightParts(NamedTuple):
+    """The leading fields of a Surrogate."""
+
+    slope: Array
+    curvature: Array
+    knee: Array
+    hinges: tuple[tuple[Array, Array], ...]
+
+
+def tight_parts(penalty: Penalty, t0: Array) -> TightParts:
+    """Return the terms of the tight surrogate at t0."""
+    # A sparse point repeats its zeros.
+    distinct, where = np.unique(t0, return_inverse=True)
+    majoriser = _majoriser(penalty)
+    slope, curvature, knee, height, corner = (part[where] for part in majoriser.parts(distinct))
+    return TightParts(slope, curvature, knee, ((height, corner),) if majoriser.has_hinge else ())
+
+
+class _Majoriser:
+    """What the tight surrogates of one penalty have in common."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self.penalty = penalty
+        self.profile = profile = profile_of(penalty)
+        self.has_pole = profile.has_pole
+        self.has_hinge = bool(profile.jumps.size or profile.slopes().max() > profile.cap)
+        self.least = np.minimum.accumulate(profile.f)
+        self.least_since_jump = np.concatenate(
+            [np.minimum.accumulate(piece) for piece in np.split(profile.f, profile.jumps)]
+        )
+        # The steepest secant from any point ends at a node where f rises.
+        ends = np.append(profile.rises, True) | np.append(False, profile.rises)
+        self.t, self.f = profile.t[ends], profile.f[ends]
+
+    def parts(self, t0: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Return slope, curvature, knee, and the hinge's height and corner."""
+        f0 = self.profile.density(self.penalty, t0)
+        node = np.searchsorted(self.profile.t, t0, side="right") - 1
+        slope = np.where(node < 0, f0, np.minimum(f0, self.least[node]))
+        height, corner = self._nearest_jump(t0, f0, node)
+        ramp = f0 - height * (t0 >= corner)
+
+        curvature = np.empty_like(t0)
+        for rows in self._blocks(np.arange(t0.size)):
+            curvature[rows] = self._steepest(t0[rows], ramp[rows], height[rows], corner[rows])
+        if self.has_hinge:
+            for rows in self._blocks(np.flatnonzero(curvature > self.profile.cap)):
+                ramp[rows], above = self._capped(t0[rows], f0[rows])
+                height[rows], corner[rows] = above - ramp[rows], t0[rows]
+                curvature[rows] = self.profile.cap
+
+        climb = np.maximum(ramp - slope, 0.0)
+        run = np.divide(climb, curvature, out=np.zeros_like(t0), where=curvature > 0)
+        return np.where(curvature > 0, slope, ramp), curvature, t0 - run, height, corner
+
+    def _nearest_jump(self, t0: Array, f0: Array, node: np.ndarray) -> tuple[Array, Array]:
+        """Return the height and corner of the hinge at the nearest jump, as seen from t0."""
+        if not self.profile.jumps.size:
+            return np.zeros_like(t0), t0.copy()
+        jump = self.profile.nearest_jump(t0)
+        corner, below, above = self.profile.t[jump], self.profile.f[jump - 1], self.profile.f[jump]
+        behind = np.minimum(f0, self.least_since_jump[node]) - below
+        ahead = above - np.maximum(below, f0)
+        return np.maximum(np.where(t0 >= corner, behind, ahead), 0.0), corner
+
+    def _steepest(self, t0: Array, ramp: Array, height: Array, corner: Array) -> Array:
+        """Return the slope that a ramp through (t0, ramp) needs, given the hinge."""
+        f = self.f
+        if self.profile.jumps.size:
+            f = f - height[:, None] * (self.t >= corner[:, None])
+        gap, f = self._seen_from(t0, f)
+        with np.errstate(over="ignore"):
+            return MARGIN * ((f - ramp[:, None]) / gap).max(axis=1, initial=0.0)
+
+    def _capped(self, t0: Array, f0: Array) -> tuple[Array, Array]:
+        """Return S′ just left and just right of t0, for a ramp of the largest slope allowed."""
+        gap, f = self._seen_from(t0, self.f)
+        needed = f - self.profile.cap * (self.t - t0[:, None])
+        left = needed.min(axis=1, where=gap < 0, initial=np.inf)
+        right = needed.max(axis=1, where=gap > 0, initial=0.0)
+        return np.minimum(left, f0), np.maximum(right, f0)
+
+    def _seen_from(self, t0: Array, f: Array) -> tuple[Array, Array]:
+        """Return each node's signed distance from each t0, and the value S′ must respect there."""
+        behind = t0[:, None] - self.t
+        span = (SECANT_SPAN * t0 + np.finfo(float).tiny)[:, None]
+        gap = np.copysign(np.maximum(np.abs(behind), span), -behind)
+        if self.has_pole:
+            # A ramp that reaches this height has lifted S above 1, so it need not follow f further.
+            with np.errstate(over="ignore"):
+                enough = 2 * (1 - self.penalty.cdf(t0))[:, None] / gap
+            f = np.where(gap > 0, np.minimum(f, enough), f)
+        return gap, f
+
+    def _blocks(self, rows: np.ndarray) -> list[np.ndarray]:
+        size = max(1, BLOCK // self.t.size)
+        return [rows[start : start + size] for start in range(0, rows.size, size)]
+
+
+_majoriser = lru_cache(maxsize=64)(_Majoriser)
