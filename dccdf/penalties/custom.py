@@ -153,7 +153,7 @@ class CustomPenalty(Penalty):
         return np.where(np.isnan(t), t, self._function(t))
 
     def _pdf(self, t: Array) -> Array:
-        return self._density(self._function, t)
+        return self._density(t)
 
     def _ppf(self, p: Array) -> Array:
         # The 0-quantile is where the mass begins.

@@ -6,12 +6,10 @@ import numpy as np
 
 from dccdf.penalties.checks import Array
 from dccdf.penalties.functions import Vectorised
-from dccdf.penalties.survey import EPS, NOISE_MARGIN, OVERSHOOT, Survey, jump_error
+from dccdf.penalties.survey import EPS, LEADING, NOISE_MARGIN, OVERSHOOT, Survey, jump_error
 
 # F ~ t^order near 0. An order this close to 1 is 1, with a finite, positive f(0).
 ORDER_TOLERANCE = 1e-3
-# Where F is this small, it is its leading power of t to rounding.
-LEADING = 1e-20
 # A given density may differ from the CDF's slope by this much, which allows for the differences.
 AGREEMENT = 1e-2
 
@@ -25,10 +23,10 @@ Function = Callable[[Array], Array]
 
 
 class Density:
-    """The right derivative f of a surveyed CDF, which every call is handed as ``cdf``."""
+    """The right derivative f of a surveyed CDF."""
 
     def __init__(self, cdf: Function, table: Survey, given: Vectorised | None) -> None:
-        self.given, self.noise = given, table.noise
+        self.cdf, self.given, self.noise = cdf, given, table.noise
         self.median = table.reaching(0.5)
         self.spread = table.reaching(0.75) - table.reaching(0.25)
         self.near = table.reaching(0.1)
@@ -39,7 +37,7 @@ class Density:
         self.order = 1.0 if abs(order - 1) < ORDER_TOLERANCE else order
         # Below `low`, f is taken to be its leading power of t.
         if self.order > 1:
-            low = float(table.t[max(np.searchsorted(table.F, 0.0, side="right") - 1, 0)])
+            low = float(table.t[table.F == 0].max(initial=table.t[0]))
         elif self.order == 1 and table.cancels:
             low = self.near * LEADING
         self.low = low
@@ -53,35 +51,43 @@ class Density:
             # A density keeps its digits long after F has rounded to 1.
             beyond = self.high * 2.0 ** np.arange(1, OVERSHOOT + 1)
             self.high *= 2.0 ** np.cumprod(np.isfinite(given.probe(beyond))).sum()
-        self._check(cdf, table)
+        self._check(table)
 
-    def __call__(self, cdf: Function, t: Array) -> Array:
+    def __call__(self, t: Array) -> Array:
         """Return f(t), for t in [0, ∞]."""
         inside = np.fmin(np.fmax(t.ravel(), self.low), self.high)
-        # Stepping just past t makes a given density right-continuous.
-        f = self.given(inside * (1 + 4 * EPS)) if self.given else self._differences(cdf, inside)
+        if self.given is not None:
+            # Stepping just past t makes it right-continuous.
+            f = self.given(inside * (1 + 4 * EPS))
+        else:
+            # Most entries of a sparse point share the least value; one stencil serves them all.
+            least = inside.min(initial=self.high)
+            others = inside > least
+            slopes = self._differences(np.concatenate([[least], inside[others]]))
+            f = np.full_like(inside, slopes[0])
+            f[others] = slopes[1:]
         f = np.where(t < self.high, np.maximum(f, 0.0).reshape(t.shape), 0.0)
         if self.order == 1:
             return f
         return f * np.minimum(t / self.low, 1.0) ** (self.order - 1)
 
-    def _differences(self, cdf: Function, t: Array) -> Array:
+    def _differences(self, t: Array) -> Array:
         """Differentiate to second order from the right, or from the left if a kink lies ahead."""
         length = np.minimum(t, np.abs(t - self.median) + self.spread)
         if self.widening:
             length = length * np.maximum(self.near / t, 1.0) ** self.widening
         step = np.cbrt(self.noise) / 2 * length
-        F = cdf(np.abs(t + step * _STENCIL))
+        F = self.cdf(np.abs(t + step * _STENCIL))
         ahead, behind, bend_ahead, bend_behind = _RULES @ (F - F[2])
         noise = NOISE_MARGIN * self.noise * (1.0 if self.widening else F[2])
         kink = (np.abs(bend_ahead) > 2 * np.abs(bend_behind) + noise) & (t > 2 * step)
         return np.where(kink, behind, ahead) / step
 
-    def _check(self, cdf: Function, table: Survey) -> None:
+    def _check(self, table: Survey) -> None:
         """Refuse a CDF that rises in small steps, and a density that is not its slope."""
         cells = np.searchsorted(table.F, np.linspace(0.02, 0.98, 25)).clip(1, table.t.size - 1)
         t = (table.t[cells - 1] + table.t[cells]) / 2
-        slope = self._differences(cdf, t)
+        slope = self._differences(t)
         if np.mean(slope <= 0) > 0.5:
             raise jump_error("cdf", self.median)
         if self.given is not None:

@@ -62,7 +62,7 @@ def is_distribution(source: Any) -> bool:
     """Whether source is a distribution object. Raise if it is one that gives no penalty."""
     if not hasattr(source, "cdf"):
         return False
-    if isinstance(source, type) or getattr(source, "numargs", 0):
+    if isinstance(source, type) or getattr(source, "numargs", 0) > 0:
         name = getattr(source, "name", None) or source.__name__
         raise TypeError(f"{name} is a family of distributions; call it with its parameters first")
     # By name, since SciPy does not export all of these classes.
@@ -85,4 +85,5 @@ def describe(source: Any) -> str:
         return f"{source.dist.name}({', '.join(arguments)})"
     if hasattr(getattr(source, "__self__", None), "cdf"):
         return f"{describe(source.__self__)}.{source.__name__}"
-    return getattr(source, "__name__", None) or " ".join(repr(source).split())
+    name = getattr(source, "__name__", None) or getattr(source, "name", None)
+    return name if isinstance(name, str) else " ".join(repr(source).split())

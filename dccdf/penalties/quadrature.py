@@ -12,6 +12,8 @@ from dccdf.penalties.survey import EPS, SLACK, ZERO
 NEGLIGIBLE = 1e-40
 # A panel is halved until that changes its mass by less than this share: a few hundred roundings.
 ACCURACY = 1e-13
+# This share of the mass within 1/ATOM floats marks a pole that is not integrable.
+ATOM = 1e-3
 # A bound on work, for densities that are rough everywhere.
 MAX_PANELS = 8192
 
@@ -57,11 +59,12 @@ class Integral:
         while 0 < left.size <= MAX_PANELS:
             middle = (left + right) / 2
             first, second = self._mass(left, middle), self._mass(middle, right)
-            unfit = np.abs(first + second - whole) > ACCURACY * whole + EPS * total
-            narrow = right - left <= 8 * EPS * right
-            if (infinite := narrow & (whole > total / 1e3)).any():
+            floats = (right - left) / (EPS * right)
+            # Rounding the nodes moves the mass too, where f is steep.
+            allowed = ACCURACY * whole + EPS * total + 8 * np.abs(first - second) / floats
+            if (infinite := (floats < 1 / ATOM) & (whole > ATOM * total)).any():
                 raise _not_integrable(self.density.name, middle[infinite][0])
-            split = unfit & ~narrow
+            split = (np.abs(first + second - whole) > allowed) & (floats > 8)
             edges.append(middle[split])
             left = np.append(left[split], middle[split])
             right = np.append(middle[split], right[split])

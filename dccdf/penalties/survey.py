@@ -14,9 +14,11 @@ SLACK = 1e-6
 ZERO = 1e-12
 # F has reached 1 when it is this close: a few roundings.
 SATURATED = 1 - 4 * EPS
+# Where F is this small it is its leading power of t to rounding, and no detail matters.
+LEADING = 1e-20
 # The table's cells hold at most this much of F's rise; a larger jump in F is therefore found.
 CELL_MASS = 1 / 256
-# Values of F are trusted to this multiple of the measured noise, which is a median.
+# Values of F are trusted to this multiple of the measured noise, which is an average.
 NOISE_MARGIN = 32
 # A CDF is taken at its word until this many doublings after it reaches 1. Farther out, correct
 # formulas overflow.
@@ -24,7 +26,12 @@ OVERSHOOT = 4
 
 # Octaves that cover any scale from 1e-12 up, and below them a few points for steep poles.
 _DEEP = 2.0 ** np.arange(-992, -80, 16)
-_OCTAVES = 2.0 ** np.arange(-80, 1000)
+_OCTAVES = np.ldexp(1.0, np.arange(-80, 1000))
+
+# Uneven points, since rounding errors can repeat along even ones.
+_WINDOW = np.linspace(0, 1, 16) ** np.sqrt(2)
+_CUBICS = np.vander(_WINDOW, 4)
+_RESIDUAL = np.eye(_WINDOW.size) - _CUBICS @ np.linalg.pinv(_CUBICS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +55,9 @@ class Survey:
     def is_concave(self) -> bool:
         """Whether no chord is steeper than an earlier one, by more than noise explains."""
         width = np.diff(self.t)
-        # Logarithms of tiny t cost digits, and subnormal values have none to spare.
-        relative = self.F[1:] * (1 + np.abs(np.log(self.t[1:]))) + np.finfo(float).tiny / EPS
-        error = NOISE_MARGIN * self.noise * (relative + self.cancels)
+        # Logarithms of tiny t cost digits.
+        relative = self.F[1:] * (1 + np.abs(np.log(self.t[1:])))
+        error = NOISE_MARGIN * self.noise * (relative + self.cancels) + LEADING
         rise = np.diff(self.F)
         return bool(np.all((rise - error) / width <= np.minimum.accumulate((rise + error) / width)))
 
@@ -61,15 +68,14 @@ def survey(cdf: Vectorised) -> Survey:
     offset = float(F[0])
     check_monotone(cdf.name, t, F)
     _check_ends(cdf.name, t, F)
-    end = np.minimum(F, SATURATED).argmax()
+    end = np.minimum(F, 1.0).argmax()
     t, F = _refine(cdf, t[1 : end + 1], F[1 : end + 1])
     F = np.maximum.accumulate(np.clip(F - offset, 0.0, 1.0))
 
-    # Kinks spoil a few of the windows, and the median ignores them.
     body = np.searchsorted(F, [0.3, 0.5, 0.7]).clip(1)
-    noise = max(EPS, _noise(cdf, t[body], 1e-2 * (t[body] - t[body - 1])))
+    noise = max(EPS, 2 * _noise(cdf, t[body], (t[body] - t[body - 1]) / 50))
     low = np.searchsorted(F, [np.sqrt(noise)])
-    cancels = _noise(cdf, t[low], 1e-4 * t[low]) > 4 * NOISE_MARGIN * noise * F[low[0]]
+    cancels = _noise(cdf, t[low], t[low] / 2000) > NOISE_MARGIN * noise * F[low[0]]
     return Survey(t, F, offset, noise, bool(cancels))
 
 
@@ -130,7 +136,7 @@ def _check_ends(name: str, t: Array, F: Array) -> None:
             f"{name} must have F(0) = 0, but it is {F[0]:.6g} at t = 0. "
             "For a distribution with mass below 0, use folded"
         )
-    if F[1] > SLACK and F[2] - F[1] <= ZERO:
+    if F[1] > SLACK and F[:3].max() - F[1] <= ZERO:
         raise jump_error(name, 0.0)
     # A tail as slow as 1/log(t) is still rising at the largest floats.
     if F[-1] < 1 - SLACK and not (F[-1] > 0.99 and F[-1] > F[-2] + ZERO):
@@ -161,9 +167,9 @@ def _refine(cdf: Vectorised, t: Array, F: Array) -> tuple[Array, Array]:
         check_monotone(cdf.name, t, F)
 
 
-def _noise(cdf: Vectorised, starts: Array, steps: Array) -> float:
-    """Estimate rounding error from fourth differences, in which a smooth F leaves nothing."""
-    differences = np.diff(cdf(starts[:, None] + steps[:, None] * np.arange(16)), n=4)
-    sizes = np.sort(np.abs(differences), axis=None)
-    # Differencing four times amplifies independent errors about so much.
-    return float(sizes[sizes.size // 2]) / 4
+def _noise(cdf: Vectorised, starts: Array, widths: Array) -> float:
+    """Estimate rounding error from what a cubic cannot fit in short windows."""
+    F = cdf(starts[:, None] + widths[:, None] * _WINDOW)
+    sizes = np.sort(np.abs((F - F[:, :1]) @ _RESIDUAL).mean(axis=1))
+    # A kink may spoil one window, and the median ignores it.
+    return float(sizes[sizes.size // 2])

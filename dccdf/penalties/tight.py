@@ -4,6 +4,9 @@ S lies above F and touches it at t0 if S′ ≤ f to the left of t0, and S′ �
 is the least value of f on [0, t0], then a ramp through f(t0) that is just steep enough. No ramp
 can follow a jump in f, so the nearest jump gets a hinge. Where f is vertical, so that the ramp
 would be too steep for a solver, the ramp is capped and the hinge moves to t0 instead.
+
+f is known from a table, which resolves t to a relative SECANT_SPAN. So for t0 that near a pole at
+some t > 0, S may dip below F, by at most the mass in between.
 """
 
 from __future__ import annotations
