@@ -121,7 +121,8 @@ def _build(label: str, cdf: Any, pdf: Any) -> Penalty:
 
 def _tidy(function: Vectorised, table: Survey, t: Array) -> Array:
     """Call a CDF only where it was surveyed, and keep its rounding errors inside [0, 1]."""
-    values = function(np.asarray(np.fmin(t, table.t[-1]))) - table.offset
+    surveyed = np.asarray(np.fmin(np.fmax(t, table.t[0]), table.t[-1]))
+    values = function(surveyed) - table.offset
     return np.minimum(np.maximum(values, 0.0), 1.0)
 
 
@@ -150,7 +151,7 @@ class CustomPenalty(Penalty):
         return self._concave
 
     def _cdf(self, t: Array) -> Array:
-        return np.where(np.isnan(t), t, self._function(t))
+        return np.where(t > 0, self._function(t), t)
 
     def _pdf(self, t: Array) -> Array:
         return self._density(t)

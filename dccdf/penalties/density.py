@@ -37,7 +37,7 @@ class Density:
         self.order = 1.0 if abs(order - 1) < ORDER_TOLERANCE else order
         # Below `low`, f is taken to be its leading power of t.
         if self.order > 1:
-            low = float(table.t[table.F == 0].max(initial=table.t[0]))
+            low = float(table.t[table.F < LEADING].max(initial=table.t[0]))
         elif self.order == 1 and table.cancels:
             low = self.near * LEADING
         self.low = low

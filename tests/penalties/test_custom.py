@@ -25,6 +25,7 @@ TWINS = [
     (from_cdf, lambda t: t if t < 1 else 1, p.CappedL1()),
     (from_cdf, lambda t: t**2 / (1 + t**2), p.GeneralizedBetaPrime(1, 1, 2)),
     (from_cdf, stats.uniform(0, 2), p.CappedL1(2)),
+    (from_cdf, stats.fisk(3), p.GeneralizedBetaPrime(1, 1, 3)),
     (from_cdf, stats.Uniform(a=0, b=2), p.CappedL1(2)),
     (from_cdf, stats.make_distribution(stats.weibull_min)(c=0.5), p.Weibull(0.5)),
     (from_pdf, stats.expon(), p.Exponential()),
