@@ -1,0 +1,190 @@
+"""A CVXPY problem, split by the rules, that can be evaluated at any point."""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from dccdf.model import scaling
+from dccdf.model.program import FEASIBLE, Array, Point, Term, peak
+from dccdf.model.reading import Copy, finite
+from dccdf.model.rules import Split, inequalities, split
+from dccdf.model.trees import dense, entries, is_discrete
+from dccdf.penalties.atom import SpectralAtom
+
+#: A relative change this small is rounding: far below `FEASIBLE`, and above a solver's own error.
+HARMLESS = 1e-9
+
+
+def split_problem(problem: Copy) -> tuple[Split, list[cp.Constraint], list[Split]]:
+    """Return the objective, the convex constraints, and the sides g of the others, g ≤ 0."""
+    objective = split(problem.objective)
+    convex, sides = [], []
+    for constraint in problem.constraints:
+        if constraint.is_dcp():
+            convex.append(constraint)
+            continue
+        for side in inequalities(constraint):
+            if side.is_convex():
+                convex.append(side <= 0)
+            else:
+                sides.append(split(side))
+    return objective, convex, sides
+
+
+class Model:
+    """Minimise `objective` subject to the convex `constraints`, and to each of `sides` ≤ 0."""
+
+    def __init__(self, problem: Copy) -> None:
+        problem = finite(problem)
+        self.variables, self.sign = problem.variables, problem.sign
+        self.objective, self.constraints, self.sides = split_problem(problem)
+        splits = (self.objective, *self.sides)
+        self.tangents = [pair for part in splits for pair in part.tangents]
+        self.linearised = bool(self.tangents)
+        self.atoms = [atom for part in splits for atom, _ in part.penalties]
+        self._loss, *self._sides = (part.without_penalties() for part in splits)
+        self._checks = self.constraints + [c for v in self.variables for c in v.domain]
+        self._stated = problem
+        self._ends = np.cumsum([0, *(v.size for v in self.variables)])
+
+        self.units = scaling.units(
+            self.variables,
+            [self._loss, *(cp.abs(atom.args[0]) for atom in self.atoms)],
+            self._checks + [side <= 0 for side in self._sides],
+        )
+        #: The unit of each entry of a point.
+        self.spread = self.pack([np.full(v.shape, self.units[v.id]) for v in self.variables])
+        self.loss_size = 0.0 if self._loss.is_constant() else self._size(self._loss)
+        self.side_sizes = self._side_sizes(self.units)
+        self._check_sizes = [scaling.constraint_size(c, self.units) for c in self._checks]
+        self.terms = tuple(self._terms())
+        # An entry that is penalised, or bounded by a domain, is meant to reach zero exactly.
+        sparse = {v.id for atom in self.atoms for v in atom.variables()}
+        sparse |= {v.id for _, t in self.tangents if t.domain for v in t.atom.variables()}
+        self._sparse = [v.id in sparse for v in self.variables]
+
+    def pack(self, values: list[Any]) -> Array:
+        """Join a value for each variable into one vector."""
+        return np.concatenate([np.zeros(0), *(dense(value).ravel(order="F") for value in values)])
+
+    def unpack(self, x: Array) -> list[Array]:
+        """Return each variable's part of a vector, as a new array."""
+        return [
+            np.array((part if v.is_complex() else part.real).reshape(v.shape, order="F"))
+            for v, part in zip(self.variables, np.split(x, self._ends[1:]), strict=False)
+        ]
+
+    def assign(self, x: Array) -> None:
+        """Give the variables these values."""
+        for variable, value in zip(self.variables, self.unpack(x), strict=True):
+            variable.save_value(value)
+
+    def point(self, x: Array, noise: float = 0.0) -> Point:
+        """Evaluate the model at x, whose entries are exact up to the relative `noise`."""
+        point = self._evaluate(x, noise)
+        cleaned = self.pack(
+            [
+                np.where(abs(value) > sparse * noise * max(peak(value), self.units[v.id]), value, 0)
+                for v, value, sparse in zip(
+                    self.variables, self.unpack(x), self._sparse, strict=True
+                )
+            ]
+        )
+        if np.array_equal(cleaned, x):
+            return point
+        # A tiny entry is not noise if its column is huge, which the constraints and the loss show.
+        clean = self._evaluate(cleaned, noise)
+        harmful = clean.violation > max(2 * point.violation, 10 * HARMLESS)
+        harmful |= clean.loss > point.loss + FEASIBLE * max(self.loss_size, abs(point.loss))
+        return point if harmful else clean
+
+    def tidy(self, point: Point) -> Point:
+        """Round a point to ten digits, if that makes penalised differences exactly zero."""
+        if all(isinstance(atom.args[0], cp.Variable) for atom in self.atoms):
+            return point
+        grids = [(2 ** np.ceil(np.log2(peak(v) or 1.0) - 33), v) for v in self.unpack(point.x)]
+        x = self.pack([np.round(value / grid) * grid for grid, value in grids])
+        before, after = self.measure(point.x)[0], self.measure(x)[0]
+        better = self.sign * (before - after) > FEASIBLE * abs(before)
+        return replace(point, x=x) if better and self.point(x).violation <= FEASIBLE else point
+
+    def measure(self, x: Array) -> tuple[float, float]:
+        """Return the objective, and the largest violation of a constraint, as they were stated."""
+        self.assign(x)
+        return self.sign * entries(self._stated.objective).item(), self.violation(x)
+
+    def violation(self, x: Array, among: slice = slice(None)) -> float:
+        """Return the largest violation of a stated constraint or of a variable's attributes."""
+        self.assign(x)
+        stated = self._stated.constraints[among] + self._checks[len(self.constraints) :]
+        return peak([self._fractional(), *(peak(_residual(c)) for c in stated)])
+
+    def _evaluate(self, x: Array, noise: float) -> Point:
+        self.assign(x)
+        magnitudes = []
+        for atom, term in zip(self.atoms, self.terms, strict=True):
+            argument = atom.args[0]
+            if isinstance(atom, SpectralAtom):
+                t = np.linalg.svd(dense(argument.value), compute_uv=False)
+            else:
+                t = abs(entries(argument))
+            if isinstance(atom, SpectralAtom) or not isinstance(argument, cp.Variable):
+                t = np.where(t <= noise * max(peak(t), term.size), 0.0, t)
+            magnitudes.append(t)
+        residuals = [_residual(check) for check in self._checks]
+        violation = peak([peak(r / s) for r, s in zip(residuals, self._check_sizes, strict=True)])
+        sizes = {v.id: abs(dense(v.value)) + self.units[v.id] for v in self.variables}
+        if violation > HARMLESS:  # worth the cost of sizing the constraints at this very point
+            pairs = zip(residuals, self._checks, strict=True)
+            violation = peak([peak(r / scaling.constraint_size(c, sizes)) for r, c in pairs])
+        return Point(
+            x,
+            tuple(magnitudes),
+            entries(self._loss).item(),
+            peak([violation, self._fractional()]),
+            self.pack([entries(side) for side in self._sides]),
+            self._side_sizes(sizes),
+        )
+
+    def _fractional(self) -> float:
+        """Return how far the integer variables are from integers."""
+        return peak([peak(v.value - v.project(v.value)) for v in self.variables if is_discrete(v)])
+
+    def _size(self, expression: cp.Expression) -> float:
+        return peak(dense(scaling.size(expression, self.units)))
+
+    def _side_sizes(self, sizes: scaling.Sizes) -> Array:
+        """Give the entries of one side one size: they are in the same units."""
+        each = [np.full(s.size, peak(dense(scaling.size(s, sizes)))) for s in self._sides]
+        return scaling.positive(self.pack(each))
+
+    def _terms(self) -> list[Term]:
+        terms = [self._term(atom, float(c[0]), None) for atom, c in self.objective.penalties]
+        first = 0
+        for side in self.sides:
+            for atom, coefficient in side.penalties:
+                load = np.zeros(self.side_sizes.size)
+                load[first : first + coefficient.size] = coefficient
+                terms.append(self._term(atom, 1.0, load))
+            first += side.template.size
+        return terms
+
+    def _term(self, atom: Any, coefficient: float, load: Array | None) -> Term:
+        argument = atom.args[0]
+        if isinstance(atom, SpectralAtom):
+            weights = np.ones(min(argument.shape))
+        else:
+            weights = np.broadcast_to(dense(atom.args[1].value), argument.shape).ravel(order="F")
+        return Term(atom.penalty, coefficient * weights, self._size(argument) or 1.0, load)
+
+
+def _residual(constraint: cp.Constraint) -> Array:
+    """Return each entry's violation, or a cone's largest."""
+    if isinstance(constraint, Equality | Inequality):
+        gap = entries(constraint.expr).reshape(constraint.shape, order="F")
+        return abs(gap) if isinstance(constraint, Equality) else np.maximum(gap, 0)
+    with np.errstate(all="ignore"):
+        return np.array(peak(constraint.violation()))

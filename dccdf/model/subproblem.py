@@ -1,0 +1,146 @@
+"""A model's convex subproblems, as CVXPY problems that are well scaled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dccdf.model import scaling
+from dccdf.model.bounds import (
+    NONNEGATIVE,
+    Coefficients,
+    EntrywiseBound,
+    SpectralBound,
+    TangentBound,
+)
+from dccdf.model.model import Model
+from dccdf.model.program import Array, Majorant, peak
+from dccdf.model.trees import dense, flat, is_discrete, rewrite, twin
+from dccdf.penalties.atom import SpectralAtom
+
+#: CVXPY's memory for a compiled problem grows as parameters × variables: about 30 MB here.
+#: Beyond it the coefficients are constants, and each subproblem is compiled anew.
+COMPILE_ONCE_LIMIT = 4e6
+#: The objective is scaled for its smaller part, but its larger part stays within this factor.
+OBJECTIVE_RANGE = 1e4
+
+
+class Scaled:
+    """A model's expressions, carried over to variables and rows of size 1."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.factors = [
+            1.0 if is_discrete(v) else float(scaling.rounded(model.units[v.id]))
+            for v in model.variables
+        ]
+        pairs = list(zip(model.variables, self.factors, strict=True))
+        self.variables = [twin(v, factor) for v, factor in pairs]
+        self._leaves = {
+            id(old): new if factor == 1 else factor * new
+            for (old, factor), new in zip(pairs, self.variables, strict=True)
+        }
+        self._sizes = dict(model.units)
+        for hole, tangent in model.tangents:
+            self._sizes[hole.id] = dense(scaling.size(tangent.atom, model.units))
+
+    def transfer(self, root: Any, fillings: Mapping[int, cp.Expression] | None = None) -> Any:
+        """Carry over an expression or constraint, with its placeholders filled."""
+        leaves = self._leaves | dict(fillings or {})
+        return rewrite(root, leaves, lambda node, args: scaling.balanced(node, args, self._sizes))
+
+    def restore(self, values: list[Any]) -> Array:
+        """Return the model's point for these values of the scaled variables."""
+        return self.model.pack([f * value for f, value in zip(self.factors, values, strict=True)])
+
+    def objective_size(self, majorant: Majorant) -> float:
+        """Return what to divide the objective by, so that its smaller part is still resolved."""
+        penalties = 0.0
+        for index, term in enumerate(self.model.terms):
+            if term.load is None:
+                surrogate, reach = majorant.surrogates[index], np.full(term.weights.size, term.size)
+                penalties += peak(surrogate(reach) - surrogate(0 * reach))
+        parts = [part for part in (self.model.loss_size, penalties) if 0 < part < np.inf] or [1.0]
+        return max(min(parts), max(parts) / OBJECTIVE_RANGE)
+
+
+class Subproblems(Scaled):
+    """Builds the CVXPY problem for a majorant, or updates the last one where it can."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._tangents = [TangentBound(tangent) for _, tangent in model.tangents]
+        self._terms = [
+            SpectralBound(atom.args[0])
+            if isinstance(atom, SpectralAtom)
+            else EntrywiseBound(atom.args[0], float(scaling.rounded(term.size)))
+            for atom, term in zip(model.atoms, model.terms, strict=True)
+        ]
+        self._layout: Any = None
+        self._divisor = np.inf
+        self._parameters: list[dict[str, cp.Parameter]] = []
+
+    def problem(self, majorant: Majorant) -> cp.Problem:
+        """Return the subproblem. The model's variables hold the point to linearise at."""
+        groups = self._coefficients(majorant)
+        layout = [{name: values.shape for name, values in group.items()} for group in groups]
+        divisor = self.objective_size(majorant)
+        count = sum(values.size for group in groups for values in group.values())
+        if count * max(count, self.model.spread.size) > COMPILE_ONCE_LIMIT:
+            constants = [{name: cp.Constant(v) for name, v in group.items()} for group in groups]
+            return self._build(constants, divisor)
+        drift = max(divisor / self._divisor, self._divisor / divisor)
+        if layout != self._layout or drift > scaling.ORDINARY:
+            self._layout, self._divisor = layout, divisor
+            self._parameters = [
+                {n: cp.Parameter(s, nonneg=n.startswith(NONNEGATIVE)) for n, s in group.items()}
+                for group in layout
+            ]
+            self._problem = self._build(self._parameters, divisor)
+        for parameters, group in zip(self._parameters, groups, strict=True):
+            for name, values in group.items():
+                parameters[name].save_value(values)
+        return self._problem
+
+    def _coefficients(self, majorant: Majorant) -> list[Coefficients]:
+        """Return the coefficients of each tangent, of each term, and of the slacks."""
+        model, anchor = self.model, majorant.anchor
+        groups = [bound.coefficients(anchor is not None) for bound in self._tangents]
+        offsets = np.zeros(model.side_sizes.size)
+        for index, (bound, term) in enumerate(zip(self._terms, model.terms, strict=True)):
+            surrogate = majorant.surrogates[index]
+            groups.append(bound.coefficients(surrogate))
+            if term.load is not None and anchor is not None:
+                gap = majorant.values[index] - surrogate(anchor.magnitudes[index]).sum()
+                offsets += term.load * gap
+        slacks = {"offsets": offsets} if model.sides else {}
+        if model.sides and majorant.price < np.inf:
+            slacks["price"] = np.array(majorant.price)
+        return [*groups, slacks]
+
+    def _build(self, groups: list[dict[str, Any]], divisor: float) -> cp.Problem:
+        model, remaining = self.model, iter(groups)
+        fillings = {
+            id(hole): bound.expression(next(remaining), self.transfer)
+            for (hole, _), bound in zip(model.tangents, self._tangents, strict=True)
+        }
+        bounds = [bound.expression(next(remaining), self.transfer) for bound in self._terms]
+        slacks = next(remaining)
+
+        objective = self.transfer(model.objective.template, fillings)
+        domains = [condition for _, tangent in model.tangents for condition in tangent.domain]
+        constraints = [self.transfer(c) for c in model.constraints + domains]
+        sides = [flat(self.transfer(side.template, fillings)) for side in model.sides]
+        excess = cp.hstack(sides) + slacks["offsets"] if sides else None
+        for term, bound in zip(model.terms, bounds, strict=True):
+            if term.load is None:
+                objective += bound
+            else:
+                excess += term.load * bound
+        if excess is not None:
+            slack = cp.Variable(excess.size, nonneg=True) if "price" in slacks else 0
+            constraints.append(cp.multiply(1 / model.side_sizes, excess) <= slack)
+            if "price" in slacks:
+                objective += slacks["price"] * cp.sum(slack)
+        return cp.Problem(cp.Minimize(objective / divisor), constraints)
