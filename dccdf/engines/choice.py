@@ -1,0 +1,128 @@
+"""Choose an engine by a problem's structure and size, and refuse what an engine cannot take."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dccdf.engines.active_set import ActiveSetEngine
+from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.dual import MAX_ENTRIES, MAX_ROWS
+from dccdf.engines.plain import CvxpyEngine
+from dccdf.engines.protocol import Engine, SolverError, WithFallback
+from dccdf.engines.warm import ActiveSet, Backend, InteriorPoint, Simplex, WarmEngine
+from dccdf.model.compiled import Compiled, NotQuadraticError, Quadratic
+from dccdf.model.fit import Fit
+from dccdf.model.model import Model
+from dccdf.model.reading import copy_of
+
+ENGINES = ("auto", "cvxpy", "active_set", "admm")
+#: Up to this many rows, or above this share of nonzeros, dense linear algebra is the faster.
+FEW_ROWS, DENSE = 100, 0.05
+#: CVXPY and its solvers need about 300 bytes for each nonzero of the data.
+MAX_CVXPY_NONZEROS = 2e7
+#: Up to this many entries an interior-point solve takes a fraction of a second.
+SMALL = 2e4
+
+
+def model_engine(
+    model: Model,
+    surrogate: str,
+    solver: Any = None,
+    options: Mapping[str, Any] | None = None,
+    engine: str = "auto",
+) -> Engine:
+    """Return the engine for a CVXPY model."""
+
+    def plain() -> Engine:
+        return CvxpyEngine(model, solver, options)
+
+    if solver is not None or engine == "cvxpy" or surrogate == "dc":
+        return plain()
+    try:
+        compiled = Compiled(model)
+    except NotQuadraticError:
+        if engine == "active_set":
+            raise ValueError(
+                "engine='active_set' takes only linear constraints, and no noise= beside them. "
+                "Use engine='auto' or 'cvxpy'."
+            ) from None
+        return plain()
+    quadratic = compiled.quadratic
+
+    def sparse() -> Engine:
+        backend: Backend = InteriorPoint(quadratic) if quadratic.P.nnz else Simplex(quadratic)
+        return WithFallback(WarmEngine(compiled, backend), plain)
+
+    if engine == "active_set" or _is_dense(quadratic):
+        try:
+            return WithFallback(WarmEngine(compiled, ActiveSet(quadratic)), sparse)
+        except SolverError:  # it has no rows, or too many
+            pass
+    return sparse()
+
+
+def fit_engine(fit: Fit, engine: str) -> Engine:
+    """Return the engine "admm" or "active_set" for a fit."""
+    if engine == "admm":
+        return AdmmEngine(fit)
+    return WithFallback(ActiveSetEngine(fit), lambda: CvxpyEngine(Model(copy_of(fit.problem()))))
+
+
+def choose(fit: Fit, engine: str, constrained: bool, solver: Any, surrogate: str) -> str:
+    """Return the engine to use. It stays "auto" for constraints, which `model_engine` inspects."""
+    if not isinstance(engine, str) or engine not in ENGINES:
+        raise ValueError(f"engine must be one of {ENGINES}, not {engine!r}.")
+    m, N = fit.A.shape
+    nonzeros = 0 if fit.is_operator else fit.A.nnz if sp.issparse(fit.A) else m * N
+    rows = m if fit.noise == 0 else min(m, N)
+    named = (solver is not None, "a named solver, which is one of CVXPY's")
+    dc = (surrogate == "dc", "surrogate='dc'")
+    operator = (fit.is_operator, "an operator, which it would have to make dense (pass a matrix)")
+    obstacles = {
+        "active_set": [
+            *(named, dc, operator),
+            (fit.is_complex, "complex data"),
+            (not fit.penalty.is_concave, "a penalty that is not concave"),
+            (
+                rows > MAX_ROWS or m * N > MAX_ENTRIES,
+                f"a {m} × {N} matrix: its limit is {MAX_ROWS} rows and {MAX_ENTRIES:.0e} entries",
+            ),
+        ],
+        "admm": [named, dc, (constrained, "constraints")],
+        "cvxpy": [
+            operator,
+            (
+                nonzeros > MAX_CVXPY_NONZEROS,
+                f"a matrix with {nonzeros} nonzeros: its limit is {MAX_CVXPY_NONZEROS:.0e}",
+            ),
+        ],
+    }
+    refusals = {
+        name: f"engine={name!r} cannot take {reasons[0]}"
+        for name, pairs in obstacles.items()
+        if (reasons := [reason for applies, reason in pairs if applies])
+    }
+    able = [name for name in obstacles if name not in refusals]
+    if not able:
+        raise ValueError(f"No engine takes this problem: {'; '.join(refusals.values())}.")
+    if engine in refusals:
+        raise ValueError(f"{refusals[engine]}. Use engine={able[-1 if constrained else 0]!r}.")
+    if engine != "auto" or constrained:
+        return engine
+    if able[0] == "active_set" and (rows <= 5 * FEW_ROWS or nonzeros >= DENSE * m * N):
+        return "active_set"
+    return "cvxpy" if "admm" not in able or ("cvxpy" in able and m * N <= SMALL) else "admm"
+
+
+def _is_dense(quadratic: Quadratic) -> bool:
+    """Return whether the active-set method suits the program. Bounds cost it next to nothing."""
+    counts = np.diff(quadratic.A.indptr)
+    rows = max(quadratic.n_equalities, np.count_nonzero(quadratic.P.diagonal()))
+    rows += np.count_nonzero(counts[quadratic.n_equalities :] > 1)
+    columns = max(quadratic.penalised.size, quadratic.q.size - quadratic.n_equalities)
+    if min(rows, columns + np.count_nonzero(counts[quadratic.n_equalities :] > 1)) > MAX_ROWS:
+        return False
+    entries = float(rows) * columns
+    return entries <= MAX_ENTRIES and (rows <= FEW_ROWS or counts.sum() >= DENSE * entries)

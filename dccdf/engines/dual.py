@@ -1,0 +1,187 @@
+"""The weighted lasso, by DAQP's active-set method on its dual.
+
+With every kind of row stacked as (M, d), the dual is
+
+    minimise ½‖u‖² − (d/λ)ᵀu   subject to   |Mᵀu − q/λ| ≤ w/λ,
+
+and z is λ times its multipliers, so zeros are exact. New weights change only the bounds, and the
+active set carries over. A constraint's row has no ½u² of its own, and gets ½(u − u₀)² around the
+last answer: repeating that is the method of multipliers, which ends in a few rounds. The rows of
+inequalities, where u ≤ 0, join only once they are violated.
+"""
+
+import daqp
+import numpy as np
+import scipy.linalg as la
+
+from dccdf.engines.lasso import Lasso, Rows
+from dccdf.engines.protocol import SolverError
+from dccdf.model.program import Array, peak
+
+#: The λ, for data of size 1, that DAQP is fastest from. Much smaller, and a cold start cycles.
+MODERATE = 1e-2
+#: The smallest λ at which the dual's bounds are still well above the rounding of its cost.
+SMALLEST = 1e-8
+#: A constraint's row is this much longer than the fit's, so that a round gains about six digits.
+STIFFNESS = 1e3
+#: The residual at which constraints are met, for data of size 1.
+MET = 1e-12
+#: How far an answer may miss its optimality conditions.
+OPTIMAL = 1e-7
+#: DAQP takes bounds closer than 1e-11 for an equality, and never lets go of it again.
+NARROWEST = 1e-10
+#: Whitening amplifies no direction, and so no rounding in y, by more than 1/√RIDGE.
+RIDGE = 1e-8
+ROUNDS = 60
+#: DAQP's work grows as the cube of the number of rows, and it holds the matrix three times.
+MAX_ROWS, MAX_ENTRIES = 2_000, 2e7
+_FREE = 1e30
+
+
+class DualActiveSet:
+    """Solves one `Lasso` for any weights, and checks each answer's optimality conditions."""
+
+    def __init__(self, lasso: Lasso) -> None:
+        self._lasso = lasso
+        fit, equalities = _compressed(lasso.fit), lasso.equalities
+        if not fit.M.any():
+            fit = Rows.none(lasso.q.size)
+        self._n_fit = len(fit.d)
+        # Scale the columns to length 1, and then the targets.
+        lengths = np.linalg.norm((fit if self._n_fit else _unit_rows(equalities)).M, axis=0)
+        self._lengths = np.where(lengths > 0, lengths, lengths.max(initial=0.0) or 1.0)
+        equalities = _whitened(Rows(equalities.M / self._lengths, equalities.d))
+        G, h = lasso.inequalities
+        G = G.multiply(1 / self._lengths).tocsr() if h.size else G
+        norms = np.sqrt(G.power(2).sum(axis=1)) if h.size else h
+        self._G, self._norms = G, np.where(norms > 0, norms, 1.0)
+        targets = [la.norm(fit.d), la.norm(equalities.d), peak(np.minimum(h / self._norms, 0))]
+        self._unit = max(targets) or peak(lasso.q / self._lengths) or 1.0
+        self._h = h / self._norms / self._unit
+        self._stiffness = STIFFNESS if self._n_fit else 1.0
+        self._M = np.vstack([fit.M / self._lengths, self._stiffness * equalities.M])
+        self._d = np.concatenate([fit.d, self._stiffness * equalities.d]) / self._unit
+        self._n_two_sided = len(self._d)
+        self._q = lasso.q / self._lengths / self._unit
+        self._u = np.zeros(len(self._d))
+        self._joined = np.zeros(h.size, dtype=bool)
+        self._multipliers = np.zeros(lasso.q.size)
+        self._daqp: daqp.Model | None = None
+        if self._q.any() or not len(self._d):  # without them the lasso may be unbounded
+            self._join(np.ones(h.size, dtype=bool))
+
+    def solve(self, weights: Array) -> Array:
+        """Return the minimiser, or raise `SolverError`."""
+        try:
+            return self._solve(weights / self._lengths / self._unit) * self._unit / self._lengths
+        except SolverError:
+            self._daqp, self._u, self._multipliers = None, 0 * self._u, 0 * self._multipliers
+            raise
+
+    def _solve(self, w: Array) -> Array:
+        largest = max(peak(w), peak(self._q))
+        if self._n_fit:
+            lam = min(max(largest, SMALLEST), 1.0)
+            w, q = w / lam, self._q / lam
+            easier = MODERATE if self._daqp is None else 0.0
+            while easier > 10 * lam:
+                self._round(w, q, easier)
+                easier /= 10
+        else:  # the objective's scale is ours to choose
+            lam, w, q = MODERATE, w / (largest or 1.0), self._q / (largest or 1.0)
+        for count in range(ROUNDS):
+            before = self._u
+            z = self._round(w, q, lam)
+            unmet = lam * peak((self._u - before)[self._n_fit :]) / self._stiffness
+            violated = ~self._joined
+            if violated.any():
+                violated &= self._G @ z / self._norms - self._h > MET
+            if violated.any():
+                self._join(violated)
+            elif unmet <= MET:
+                self._check(z, w, q, lam)
+                return z
+            elif count and not self._n_fit:
+                lam = max(lam / 10, SMALLEST)
+        raise SolverError("the method of multipliers did not meet the constraints")
+
+    def _round(self, w: Array, q: Array, lam: float) -> Array:
+        """Solve the dual once, around the last u, and return z."""
+        w, lasso = np.maximum(w, NARROWEST), self._lasso
+        upper = np.where(lasso.nonpositive, _FREE, q + w)
+        lower = np.where(lasso.nonnegative, -_FREE, q - w)
+        rows = len(self._d)
+        simple = rows if rows > self._n_two_sided else 0
+        if simple:
+            upper = np.concatenate([_FREE * (np.arange(rows) < self._n_two_sided), upper])
+            lower = np.concatenate([np.full(rows, -_FREE), lower])
+        cost = -self._d / lam
+        cost[self._n_fit :] -= self._u[self._n_fit :]
+        if self._daqp is None:
+            self._daqp = daqp.Model()
+            start = np.concatenate([np.zeros(simple), self._multipliers])
+            matrix = np.ascontiguousarray(self._M.T)
+            flag, _ = self._daqp.setup(np.eye(rows), cost, matrix, upper, lower, dual_start=start)
+        else:
+            flag = self._daqp.update(f=cost, bupper=upper, blower=lower)
+        if flag >= 0:
+            rounding = 1e-15 * peak(cost)
+            self._daqp.settings = {"primal_tol": OPTIMAL / 1e3 + rounding, "iter_limit": 200 * rows}
+            u, _, flag, info = self._daqp.solve()
+        if flag < 0:
+            raise SolverError(f"DAQP ended with flag {flag}")
+        self._u, self._multipliers = np.array(u), np.array(info["lam"][simple:])
+        return lam * self._multipliers
+
+    def _join(self, rows: Array) -> None:
+        count = len(self._d) + rows.sum()
+        if not 0 < count <= MAX_ROWS or count * self._q.size > MAX_ENTRIES:
+            raise SolverError("too many inequalities are active")
+        stretch = self._stiffness / self._norms[rows, None]
+        self._M = np.vstack([self._M, stretch * self._G[rows].toarray()])
+        self._d = np.concatenate([self._d, self._stiffness * self._h[rows]])
+        self._u = np.concatenate([self._u, np.zeros(rows.sum())])
+        self._joined |= rows
+        self._daqp = None
+
+    def _check(self, z: Array, w: Array, q: Array, lam: float) -> None:
+        """Test the optimality conditions on the data itself, trusting nothing from DAQP."""
+        u, fit, two_sided, lasso = self._u, self._n_fit, self._n_two_sided, self._lasso
+        support = np.flatnonzero(z)
+        gap = self._d - self._M[:, support] @ z[support]
+        gap[:fit] -= lam * u[:fit]
+        gap[fit:] /= self._stiffness
+        slack, price = gap[two_sided:], u[two_sided:]
+        primal = [gap[:two_sided], np.minimum(slack, 0), np.minimum(slack, -lam * price)]
+        pull = u @ self._M - q
+        above = np.where(lasso.nonpositive, 0, np.maximum(pull - w, 0))
+        below = np.where(lasso.nonnegative, 0, np.maximum(-pull - w, 0))
+        dual = [above, below, (pull - np.sign(z) * w)[support], np.maximum(price, 0)]
+        rounding = 1e-13 * peak(self._d) / lam
+        met = all(peak(part) <= OPTIMAL / 100 * max(1.0, peak(z)) for part in primal)
+        if not (met and all(peak(part) <= OPTIMAL + rounding for part in dual)):
+            raise SolverError("DAQP's answer misses the optimality conditions")
+
+
+def _compressed(fit: Rows) -> Rows:
+    """Return rows with the same squared error up to a constant, and no more than the columns."""
+    if fit.M.shape[0] <= fit.M.shape[1]:
+        return fit
+    triangle = np.linalg.qr(np.column_stack([fit.M, fit.d]), mode="r")
+    return Rows(triangle[:-1, :-1], triangle[:-1, -1])
+
+
+def _unit_rows(rows: Rows) -> Rows:
+    norms = np.linalg.norm(rows.M, axis=1)
+    norms[norms == 0] = 1.0
+    return Rows(rows.M / norms[:, None], rows.d / norms)
+
+
+def _whitened(equalities: Rows) -> Rows:
+    """Return the same equalities with nearly orthonormal rows, which tames coherent matrices."""
+    rows = _unit_rows(equalities)
+    if len(rows.d) < 2:
+        return rows
+    factor = np.linalg.cholesky(rows.M @ rows.M.T + RIDGE * np.eye(len(rows.d)))
+    both = la.solve_triangular(factor, np.column_stack([rows.M, rows.d]), lower=True)
+    return Rows(both[:, :-1], both[:, -1])
