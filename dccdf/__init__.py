@@ -1,0 +1,21 @@
+"""Disciplined DC programming with sparsity penalties built from probability distributions."""
+
+from dccdf import penalties
+from dccdf.dca.result import Iterate, Result, Status
+from dccdf.errors import ConvergenceWarning, DCError
+from dccdf.penalties import *  # noqa: F403
+from dccdf.recovery import recover
+from dccdf.solving import is_dc, solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "DCError",
+    "Iterate",
+    "Result",
+    "Status",
+    "is_dc",
+    "recover",
+    "solve",
+]
+__all__ += penalties.__all__

@@ -1,0 +1,55 @@
+"""Anderson's extrapolation, which removes the loop's slow linear tail.
+
+A majorant can be anchored anywhere, and its minimiser is feasible wherever that is. So a guess is
+only ever used as an anchor, and the loop drops the step if the objective rises.
+"""
+
+import numpy as np
+
+from dccdf.model.program import Array, Point
+
+#: How many past steps a guess draws on.
+MEMORY = 6
+#: Steps are left alone while each is under this share of the last, or turns by more than this
+#: cosine allows: the iteration is then fast already, or is still choosing its support.
+SLOW, ALIGNED = 0.5, 0.9
+#: A guess goes no further than this many steps, at first. Each success doubles it.
+REACH = 4.0
+
+
+class Extrapolation:
+    """Watches the map from anchors to minimisers, and guesses its fixed point."""
+
+    def __init__(self) -> None:
+        self._reset()
+
+    def next(self, anchor: Point, minimiser: Point | None) -> Array | None:
+        """Return the next anchor, or None for the minimiser. That is None after a dropped step."""
+        if minimiser is None:
+            self._reset()
+            return None
+        x, step = minimiser.x, minimiser.x - anchor.x
+        self._points = [*self._points[-MEMORY:], x]
+        self._steps = [*self._steps[-MEMORY:], step]
+        if len(self._steps) < 3 or not (self._reach > REACH or _is_slow(*self._steps[-2:])):
+            return None
+        changes = np.diff(self._steps, axis=0)
+        gram, pull = (changes.conj() @ changes.T).real, (changes.conj() @ step).real
+        move = -np.linalg.lstsq(gram, pull, rcond=1e-12)[0] @ np.diff(self._points, axis=0)
+        if np.vdot(move, step).real <= 0:  # the fixed point is a saddle behind us: leave it faster
+            move = self._reach * step
+        length, limit = np.linalg.norm(move), self._reach * np.linalg.norm(step)
+        self._reach *= 2
+        guess = x + (move * (limit / length) if length > limit else move)
+        # An entry that the guess takes through zero would stop there.
+        return np.where((guess * x.conj()).real > 0, guess, 0)
+
+    def _reset(self) -> None:
+        self._points: list[Array] = []
+        self._steps: list[Array] = []
+        self._reach = REACH
+
+
+def _is_slow(before: Array, after: Array) -> bool:
+    old, new = np.linalg.norm(before), np.linalg.norm(after)
+    return bool(new > SLOW * old and np.vdot(before, after).real > ALIGNED * old * new)

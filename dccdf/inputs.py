@@ -1,0 +1,114 @@
+"""Convert data as people have it into float64 or complex128, once, at the entry points."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from dccdf.model.program import Array
+from dccdf.penalties.checks import as_numbers
+
+#: Az = y holds if it does to this relative error: what is left of double precision after the
+#: data was computed, or printed with ten digits. Coarser types get 30 times their own rounding.
+PRECISION = 1e-9
+#: A true adjoint passes the dot test to this error, even in single precision.
+ADJOINT_ERROR = 1e-3
+
+
+class System(NamedTuple):
+    """The two sides of Az ≈ y."""
+
+    #: A C-ordered array, a CSR array or a `LinearOperator`.
+    A: Any
+    #: Complex if either side is.
+    y: Array
+    #: The relative rounding error of the data as it came.
+    precision: float
+
+
+def as_system(A: Any, y: Any) -> System:
+    """Check A and y against each other, and copy them."""
+    check_labels(A, "index", y, "A's rows and y")
+    precision = max(_precision(A), _precision(y))
+    A, y = _as_linear_map(A), as_numbers(y, "y")
+    if sum(length > 1 for length in y.shape) > 1:
+        raise ValueError(f"y must be one vector, but has the shape {y.shape}. Pass each in turn.")
+    if y.size != A.shape[0]:
+        hint = " A looks transposed: pass A.T." if y.size == A.shape[1] else ""
+        raise ValueError(
+            f"A has the shape {A.shape}, so y needs {A.shape[0]} entries, not {y.size}.{hint}"
+        )
+    return System(A, y.ravel().astype(np.result_type(A.dtype, y.dtype)), precision)
+
+
+def as_shape(values: Any, shape: tuple[int, ...], name: str, *, real: bool = True) -> Array:
+    """Return the values in this shape, from which theirs may differ only by axes of length 1."""
+    array = as_numbers(values, name)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
+    if real and np.iscomplexobj(array):
+        raise TypeError(f"{name} must be real.")
+    return array.reshape(shape).astype(float if real else complex)
+
+
+def check_labels(table: Any, axis: str, vector: Any, names: str) -> None:
+    """Refuse pandas objects whose labels disagree: to pair them by position would be a guess."""
+    if hasattr(table, "columns") and hasattr(vector, "axes"):
+        labels = getattr(table, axis)
+        if not any(labels.equals(own) for own in vector.axes) and len(labels) in vector.shape:
+            raise ValueError(
+                f"The pandas indexes of {names} disagree. Align them with .reindex, "
+                "or pass .to_numpy() to pair them by position."
+            )
+
+
+def _precision(data: Any) -> float:
+    types = np.atleast_1d(getattr(data, "dtypes", getattr(data, "dtype", np.dtype(float))))
+    inexact = [t for t in types if isinstance(t, np.dtype) and t.kind in "fc"]
+    return max([PRECISION, *(30 * float(np.finfo(t).eps) for t in set(inexact))])
+
+
+def _as_linear_map(A: Any) -> Any:
+    if hasattr(A, "matvec"):
+        return _as_operator(A)
+    if sp.issparse(A) and A.ndim == 2:
+        A = sp.csr_array(A, copy=True)
+        A = sp.csr_array((as_numbers(A.data, "A"), A.indices, A.indptr), A.shape)
+        A.sum_duplicates()
+    else:
+        A = np.ascontiguousarray(as_numbers(A, "A"))
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(
+            f"A must be a matrix with a row for each measurement, not of shape {A.shape}."
+        )
+    return A
+
+
+def _as_operator(A: Any) -> LinearOperator:
+    """Wrap a SciPy or PyLops operator, once it has shown an adjoint that matches."""
+    rng = np.random.default_rng(0)
+    u, v = (rng.standard_normal(count) for count in A.shape)
+    forward = np.ravel(A.matvec(v))
+    try:
+        backward = np.ravel(A.rmatvec(u))
+    except (NotImplementedError, AttributeError):
+        raise TypeError("The operator A has no adjoint. Give it an rmatvec.") from None
+    if not (np.isfinite(forward).all() and np.isfinite(backward).all()):
+        raise ValueError("The operator A returns NaN or infinite values.")
+    dtype = np.result_type(float, forward, backward)
+    # A real operator such as a real FFT pairs with its adjoint in the real part alone.
+    mismatch = abs((np.vdot(u, forward) - np.vdot(backward, v)).real)
+    if mismatch > ADJOINT_ERROR * np.linalg.norm(forward):
+        raise ValueError("The operator A's rmatvec is not the adjoint of its matvec.")
+
+    def apply(method: Any) -> Any:
+        if dtype.kind == "c":
+            return lambda x: np.ravel(method(x.astype(complex, copy=False)))
+        return lambda x: (
+            np.ravel(method(x.real)) + 1j * np.ravel(method(x.imag))
+            if np.iscomplexobj(x)
+            else np.ravel(method(x))
+        )
+
+    return LinearOperator(A.shape, apply(A.matvec), apply(A.rmatvec), dtype=dtype)

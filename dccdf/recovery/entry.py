@@ -1,0 +1,120 @@
+"""`recover`: arrays in, arrays out."""
+
+from typing import Any
+
+import numpy as np
+
+from dccdf.dca.delivery import deliver
+from dccdf.dca.options import Options, check_amount
+from dccdf.dca.result import Result
+from dccdf.inputs import as_shape, as_system, check_labels
+from dccdf.model.fit import Constraints
+from dccdf.model.program import Array
+from dccdf.penalties import L0, Penalty
+from dccdf.penalties.checks import as_weights
+from dccdf.recovery.task import Task
+
+_OWN_OPTIONS = ("penalty", "lam", "noise", "n_nonzero", "constraints", "weights", "engine", "start")
+
+
+def recover(
+    A: Any,
+    y: Any,
+    penalty: Penalty | None = None,
+    *,
+    lam: float | None = None,
+    noise: float | None = None,
+    n_nonzero: int | None = None,
+    constraints: Constraints | None = None,
+    weights: Any = None,
+    engine: str = "auto",
+    start: Any = None,
+    **options: Any,
+) -> Result:
+    """Find a sparse z with Az ≈ y.
+
+    By default, minimise J(z) subject to Az = y. At most one of `lam`, `noise` and `n_nonzero`
+    changes the problem.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or linear operator, of shape (m, N)
+        Real or complex. A SciPy or PyLops operator needs an adjoint, and is never made dense.
+    y : array_like of shape (m,)
+    penalty : Penalty, optional
+        J. The default, `L0`, needs no tuning, and does not depend on the units of A or y.
+    lam : float, optional
+        Minimise ½‖y − Az‖² + lam·J(z).
+    noise : float, optional
+        Minimise J(z) subject to ‖Az − y‖₂ ≤ noise.
+    n_nonzero : int, optional
+        Minimise ‖y − Az‖₂ over z with at most this many nonzeros.
+    constraints : callable, optional
+        Takes a CVXPY expression for z, and returns a list of constraints on it.
+    weights : array_like of shape (N,), optional
+        Each entry's weight in J. A weight of 0 leaves it unpenalised.
+    engine : {"auto", "cvxpy", "active_set", "admm"}
+        What solves the subproblems. "auto" chooses by structure and size.
+    start : array_like of shape (N,), optional
+        Where to begin, in place of the ℓ1 solution.
+    **options
+        The other options of `solve`. Restarts stop once a fit is `likely_exact`.
+
+    Returns
+    -------
+    Result
+        With `x`, `support` and `likely_exact`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> A, x = rng.normal(size=(20, 60)), np.zeros(60)
+    >>> x[[3, 17, 40]] = 1, -2, 3
+    >>> result = recover(A, A @ x)
+    >>> result.support, result.likely_exact
+    (array([ 3, 17, 40]), True)
+    """
+    forms = {"lam": lam, "noise": noise, "n_nonzero": n_nonzero}
+    if len(given := [name for name, value in forms.items() if value is not None]) > 1:
+        raise ValueError(f"{' and '.join(given)} exclude each other: each states another problem.")
+    checked = Options.of(options, _OWN_OPTIONS)
+    system = as_system(A, y)
+    count = system.A.shape[1]
+    if start is not None:
+        check_labels(A, "columns", start, "A's columns and start")
+        start = as_shape(start, (count,), "start", real=not np.iscomplexobj(system.y))
+    task = Task(
+        system,
+        checked_penalty(penalty),
+        checked_weights(A, weights, count) * (1.0 if lam is None else check_amount(lam, "lam")),
+        None if lam is not None else 0.0 if noise is None else check_amount(noise, "noise"),
+        checked_function(constraints),
+        engine,
+        checked,
+    )
+    return deliver(*task.solve(start), verbose=checked.verbose)
+
+
+def checked_penalty(penalty: Any) -> Penalty:
+    """Return the penalty, or `L0` for None."""
+    if penalty is not None and not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must be a Penalty, such as dccdf.MCP(1.0) or dccdf.from_cdf(F), not {penalty!r}."
+        )
+    return L0() if penalty is None else penalty
+
+
+def checked_weights(A: Any, weights: Any, count: int) -> Array:
+    """Return a nonnegative weight for each column of the caller's A."""
+    if weights is None:
+        return np.ones(count)
+    check_labels(A, "columns", weights, "A's columns and weights")
+    weights = as_shape(weights, (count,) if np.ndim(weights) else (), "weights")
+    return as_weights(weights, (count,)) + np.zeros(count)
+
+
+def checked_function(constraints: Any) -> Constraints | None:
+    """Return the function that gives the constraints, or None."""
+    if not (constraints is None or callable(constraints)):
+        raise TypeError("constraints must be a function of the variable: lambda z: [z >= 0].")
+    return constraints
