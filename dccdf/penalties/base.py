@@ -15,6 +15,9 @@ from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
 from dccdf.penalties.checks import Array, as_numbers, as_parameter, as_weights, check_labels
 from dccdf.penalties.split import ConvexPart, derive_convex_part
 
+# F at the natural scale.
+NATURAL_LEVEL = -math.expm1(-1)
+
 
 class Penalty(ABC):
     """The sparsity penalty J(x) = Σ F(|xⱼ|), where F is the CDF of a distribution on [0, ∞).
@@ -63,7 +66,7 @@ class Penalty(ABC):
 
         It is 0 for `L0`, ``scale`` for `LogSum`, and infinite for `L1` and `Lp`.
         """
-        return float(self.ppf(-math.expm1(-1)))
+        return float(self.ppf(NATURAL_LEVEL))
 
     def __call__(self, x: Any, weights: Any = None) -> Any:
         """Return Σ weightsⱼ F(|xⱼ|).

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dccdf.penalties.base import Penalty
+from dccdf.penalties.base import NATURAL_LEVEL, Penalty
 from dccdf.penalties.checks import Array
 from dccdf.penalties.density import Density
 from dccdf.penalties.functions import Vectorised, describe, is_distribution
@@ -19,6 +19,7 @@ from dccdf.penalties.survey import Survey, check_monotone, survey
 # the user's function costs the same however few points it gets.
 CUTS = 64
 
+_FRACTIONS = np.linspace(0, 1, CUTS)
 _LINE = np.concatenate([-(2.0 ** np.arange(44, -45, -1)), [0.0], 2.0 ** np.arange(-44, 45)])
 
 
@@ -149,6 +150,18 @@ class CustomPenalty(Penalty):
     def is_concave(self) -> bool:
         """Whether F is concave on a table of several hundred points, up to its rounding noise."""
         return self._concave
+
+    @cached_property
+    def natural_scale(self) -> float:
+        """The magnitude at which F reaches 1 − 1/e."""
+        # Every solve asks for it, and two cuts and a chord cost a quarter of an exact quantile.
+        t, F = self._table.t, self._table.F
+        for _ in range(2):
+            end = np.searchsorted(F[1:-1], NATURAL_LEVEL) + 1
+            t = t[end - 1] + (t[end] - t[end - 1]) * _FRACTIONS
+            with np.errstate(all="ignore"):
+                F = self._function(t)
+        return float(np.interp(NATURAL_LEVEL, F, t))
 
     def _cdf(self, t: Array) -> Array:
         return np.where(t > 0, self._function(t), t)

@@ -1,6 +1,7 @@
 """The density of a user's CDF: by differences if none is given, and its limit at 0."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ ORDER_TOLERANCE = 1e-3
 # A given density may differ from the CDF's slope by this much, which allows for the differences.
 AGREEMENT = 1e-2
 
+_CHECKED = np.linspace(0.02, 0.98, 25)
 _STENCIL = np.arange(-2.0, 3.0)[:, None]
 # From F on the stencil: the slopes ahead and behind, then the second differences ahead and behind.
 _RULES = np.array(
@@ -55,6 +57,16 @@ class Density:
 
     def __call__(self, t: Array) -> Array:
         """Return f(t), for t in [0, ∞]."""
+        # Solves ask again and again whether there is a pole.
+        return self._at_zero if t.ndim == 0 and t == 0 else self._evaluate(t)
+
+    @cached_property
+    def _at_zero(self) -> Array:
+        if self.order != 1:
+            return np.array(np.inf if self.order < 1 else 0.0)
+        return self._evaluate(np.array(0.0))
+
+    def _evaluate(self, t: Array) -> Array:
         inside = np.fmin(np.fmax(t.ravel(), self.low), self.high)
         if self.given is not None:
             # Stepping just past t makes it right-continuous.
@@ -85,7 +97,7 @@ class Density:
 
     def _check(self, table: Survey) -> None:
         """Refuse a CDF that rises in small steps, and a density that is not its slope."""
-        cells = np.searchsorted(table.F, np.linspace(0.02, 0.98, 25)).clip(1, table.t.size - 1)
+        cells = np.searchsorted(table.F[1:-1], _CHECKED) + 1
         t = (table.t[cells - 1] + table.t[cells]) / 2
         slope = self._differences(t)
         if np.mean(slope <= 0) > 0.5:

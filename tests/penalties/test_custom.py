@@ -45,6 +45,7 @@ def test_matches_the_closed_form(make, source, twin):
     J, scale = make(source), twin.natural_scale
     t = scale * np.append(np.geomspace(1e-9, 1e3, 200), [0, np.inf, -1])
     assert J.is_concave == twin.is_concave
+    assert J.pdf(0) == pytest.approx(twin.pdf(0), rel=1e-7)
     assert_allclose(J.natural_scale, scale, rtol=1e-10)
     assert_allclose(J.cdf(t), twin.cdf(t), atol=1e-13)
     assert_allclose(J.pdf(t), twin.pdf(t), rtol=1e-6, atol=1e-8 / scale)
