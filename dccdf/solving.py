@@ -133,9 +133,9 @@ def solve(
         raise outcome.error
     values: list[Any] = [None] * len(variables)
     if outcome.best is not None:
-        x = outcome.best.point.x if outcome.error else model.tidy(outcome.best.point).x
-        values = model.unpack(x)
-    result = result_of(outcome, model.sign, lambda: model.measure(x))
+        point = outcome.best.point if outcome.error else model.tidy(outcome.best.point)
+        values = model.unpack(point.x)
+    result = result_of(outcome, model.sign, lambda: model.measure(point.x))
     _write(problem, result, values)
     return deliver(outcome, result, verbose=verbose)
 

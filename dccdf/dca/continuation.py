@@ -4,6 +4,7 @@ A penalty that is narrow from the start freezes the ℓ1 support: its zeros are 
 zero, and its nonzeros are free.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +39,7 @@ def own_width(term: Term) -> float:
 
 def l1_start(
     run: Run,
-    factors: list[float] | list[Array],
+    factors: Sequence[float | Array],
     anchor: Point | None = None,
     *,
     rough: bool = False,
@@ -113,7 +114,8 @@ def certified(run: Run, point: Point) -> Point:
 
 def _bends(term: Term) -> bool:
     """Return whether the term is anything but a multiple of ℓ1."""
-    return term.weights.any() and (term.penalty.natural_scale < np.inf or has_pole(term.penalty))
+    penalty = term.penalty
+    return bool(term.weights.any()) and (penalty.natural_scale < np.inf or has_pole(penalty))
 
 
 def _is_wide(term: Term, width: float, t: Array) -> bool:

@@ -21,12 +21,14 @@ class Extrapolation:
     """Watches the map from anchors to minimisers, and guesses its fixed point."""
 
     def __init__(self) -> None:
-        self._reset()
+        self._points: list[Array] = []
+        self._steps: list[Array] = []
+        self._reach = REACH
 
     def next(self, anchor: Point, minimiser: Point | None) -> Array | None:
         """Return the next anchor, or None for the minimiser. That is None after a dropped step."""
         if minimiser is None:
-            self._reset()
+            self._points, self._steps, self._reach = [], [], REACH
             return None
         x, step = minimiser.x, minimiser.x - anchor.x
         self._points = [*self._points[-MEMORY:], x]
@@ -43,11 +45,6 @@ class Extrapolation:
         guess = x + (move * (limit / length) if length > limit else move)
         # An entry that the guess takes through zero would stop there.
         return np.where((guess * x.conj()).real > 0, guess, 0)
-
-    def _reset(self) -> None:
-        self._points: list[Array] = []
-        self._steps: list[Array] = []
-        self._reach = REACH
 
 
 def _is_slow(before: Array, after: Array) -> bool:

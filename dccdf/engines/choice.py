@@ -119,10 +119,9 @@ def choose(fit: Fit, engine: str, constrained: bool, solver: Any, surrogate: str
 def _is_dense(quadratic: Quadratic) -> bool:
     """Return whether the active-set method suits the program. Bounds cost it next to nothing."""
     counts = np.diff(quadratic.A.indptr)
-    rows = max(quadratic.n_equalities, np.count_nonzero(quadratic.P.diagonal()))
-    rows += np.count_nonzero(counts[quadratic.n_equalities :] > 1)
+    inequalities = int(np.count_nonzero(counts[quadratic.n_equalities :] > 1))
+    rows = inequalities + max(quadratic.n_equalities, int(np.count_nonzero(quadratic.P.diagonal())))
     columns = max(quadratic.penalised.size, quadratic.q.size - quadratic.n_equalities)
-    if min(rows, columns + np.count_nonzero(counts[quadratic.n_equalities :] > 1)) > MAX_ROWS:
+    if min(rows, columns + inequalities) > MAX_ROWS or rows * columns > MAX_ENTRIES:
         return False
-    entries = float(rows) * columns
-    return entries <= MAX_ENTRIES and (rows <= FEW_ROWS or counts.sum() >= DENSE * entries)
+    return rows <= FEW_ROWS or quadratic.A.nnz >= DENSE * rows * columns

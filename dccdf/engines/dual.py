@@ -167,7 +167,7 @@ def _compressed(fit: Rows) -> Rows:
     """Return rows with the same squared error up to a constant, and no more than the columns."""
     if fit.M.shape[0] <= fit.M.shape[1]:
         return fit
-    triangle = np.linalg.qr(np.column_stack([fit.M, fit.d]), mode="r")
+    triangle = la.qr(np.column_stack([fit.M, fit.d]), mode="r")[0][: fit.M.shape[1] + 1]
     return Rows(triangle[:-1, :-1], triangle[:-1, -1])
 
 

@@ -17,7 +17,7 @@ from dccdf.penalties import Penalty
 Constraints = Callable[[Any], list[cp.Constraint]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Fit:
     """Minimise ½‖y − Az‖² + J(z) if `noise` is None, and else J(z) with ‖Az − y‖ ≤ noise."""
 

@@ -69,17 +69,23 @@ class Majorant:
 class Program(Protocol):
     """Something to minimise: a loss plus penalty terms, under constraints."""
 
-    terms: tuple[Term, ...]
-    #: How large the loss is, going by the data; 0 if it is constant.
-    loss_size: float
-    #: How large the side of each nonconvex constraint is, going by the data.
-    side_sizes: Array
-    #: How large each entry of x is, going by the data.
-    spread: Array
     #: Whether there are concave parts besides the penalties.
     linearised: bool
     #: -1 if the caller maximises the negative of this objective, and else 1.
     sign: int
+    #: How large the side of each nonconvex constraint is, going by the data.
+    side_sizes: Array
+
+    @property
+    def terms(self) -> tuple[Term, ...]: ...
+
+    @property
+    def loss_size(self) -> float:
+        """How large the loss is, going by the data; 0 if it is constant."""
+
+    @property
+    def spread(self) -> Array:
+        """How large each entry of x is, going by the data."""
 
     def point(self, x: Array, noise: float = 0.0) -> Point:
         """Evaluate the program at x, whose entries are exact up to the relative `noise`."""

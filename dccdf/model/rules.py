@@ -68,7 +68,7 @@ def split(expression: cp.Expression) -> Split:
         if (coefficient < 0).any():
             _refuse(
                 atom,
-                f"has the negative coefficient {coefficient.min():g} in a quantity to be made small",
+                f"has the negative coefficient {coefficient.min():g} in a quantity to make small",
                 "A penalty can be minimised or bounded above, with a nonnegative coefficient: "
                 "write Minimize(c * J(x)), Maximize(-c * J(x)) or J(x) <= budget.",
             )
@@ -80,13 +80,13 @@ def inequalities(constraint: cp.Constraint) -> list[cp.Expression]:
     """Return the expressions g that state a constraint as g ≤ 0."""
     if isinstance(constraint, Inequality):
         return [constraint.expr]
-    if isinstance(constraint, Equality) and not constraint.expr.is_complex():
-        return [constraint.expr, -constraint.expr]
-    _refuse(
-        constraint,
-        "is a cone or complex constraint that is not DCP",
-        "Only real <=, >= and == may be nonconvex: give the nonconvex part a variable of its own.",
-    )
+    if not isinstance(constraint, Equality) or constraint.expr.is_complex():
+        _refuse(
+            constraint,
+            "is a cone or complex constraint that is not DCP",
+            "Only real <=, >= and == may be nonconvex: give that part a variable of its own.",
+        )
+    return [constraint.expr, -constraint.expr]
 
 
 _PRODUCT_HINT = "Write a product of affine terms a * b as (square(a + b) - square(a - b)) / 4."

@@ -62,7 +62,7 @@ def units(
     without those. Among equal witnesses the one nearest to 1 wins.
     """
     strong = [part for loss in losses if not loss.is_affine() for part in affine_parts(loss)]
-    weak = []
+    weak: list[cp.Expression] = []
     for constraint in constraints:
         if not isinstance(constraint, Equality | Inequality):
             strong += [part for side in constraint.args for part in affine_parts(side)]

@@ -41,7 +41,7 @@ class Scaled:
             id(old): new if factor == 1 else factor * new
             for (old, factor), new in zip(pairs, self.variables, strict=True)
         }
-        self._sizes = dict(model.units)
+        self._sizes: dict[int, Any] = dict(model.units)
         for hole, tangent in model.tangents:
             self._sizes[hole.id] = dense(scaling.size(tangent.atom, model.units))
 

@@ -87,7 +87,7 @@ def recover(
         system,
         checked_penalty(penalty),
         checked_weights(A, weights, count) * (1.0 if lam is None else check_amount(lam, "lam")),
-        None if lam is not None else 0.0 if noise is None else check_amount(noise, "noise"),
+        check_amount(noise, "noise") if noise is not None else None if given else 0.0,
         checked_function(constraints),
         engine,
         checked,
@@ -99,7 +99,7 @@ def checked_penalty(penalty: Any) -> Penalty:
     """Return the penalty, or `L0` for None."""
     if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(
-            f"penalty must be a Penalty, such as dccdf.MCP(1.0) or dccdf.from_cdf(F), not {penalty!r}."
+            f"penalty must be a Penalty, such as dccdf.MCP(1) or from_cdf(F), not {penalty!r}."
         )
     return L0() if penalty is None else penalty
 

@@ -138,8 +138,9 @@ class Task:
             return ""
         fit = Fit(self.system.A, self.system.y, self.penalty, self.weights, None)
         z = least_squares(fit, np.arange(fit.weights.size), fit.y, 1e-12)
+        least = np.linalg.norm(fit.residual(z))
         return (
-            f"No z has ‖Az − y‖ ≤ {self.noise:g}: the least is {np.linalg.norm(fit.residual(z)):.6g}. "
+            f"No z has ‖Az − y‖ ≤ {self.noise:g}: the least is {least:.6g}. "
             "If y is noisy, pass a noise= above that, or lam=."
         )
 
