@@ -74,6 +74,8 @@ def sweep(
     | L1()   | 20 | 5/5   | 0/5    |
     | L0()   | 20 | 5/5   | 0/5    |
     """
+    if not callable(problem):
+        raise TypeError(f"problem must be a function, such as gaussian, not {problem!r}.")
     options = Options(seed=seed, n_jobs=n_jobs)
     trial = Trial(_named(methods), problem, check_count(N, "N", 1), options.seed)
     m, s, tol = _axis(m, "m"), _axis(s, "s"), check_amount(tol, "tol")
