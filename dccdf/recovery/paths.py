@@ -22,7 +22,7 @@ from dccdf.engines.protocol import Engine
 from dccdf.errors import ConvergenceWarning
 from dccdf.inputs import as_shape, as_system
 from dccdf.model.fit import Constraints, Fit
-from dccdf.model.program import FEASIBLE, Array, Point, Term, peak
+from dccdf.model.program import FEASIBLE, Array, Point, Term
 from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import check_kind
 from dccdf.recovery.entry import checked_function, checked_penalty, checked_weights
@@ -144,15 +144,18 @@ def path(
     )
     lams = tracer.grid(n_lams, min_ratio) if lams is None else checked_grid(lams, "lams")
 
-    order, results = np.argsort(-lams, kind="stable"), {}
+    order, results, faults = np.argsort(-lams, kind="stable"), {}, []
     outcomes = tracer.along(lams[order], "path" if checked.verbose else None)
     for index, outcome in zip(order, outcomes, strict=True):
         result = task.result(outcome, tracer.engine.program)
         if outcome.best is not None:
             result = replace(result, value=outcome.best.objective)
         results[index] = result if outcome.error is None else deliver(outcome, result)
+        if fault := shortfall(outcome):
+            faults.append(f"at lam={lams[index]:.6g}, {fault}")
     ordered = tuple(results[index] for index in range(lams.size))
-    if message := tracer.complaint():
+    if faults:
+        message = f"{len(faults)} of {lams.size} solves fell short. First, {faults[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     fit = Fit(system.A, system.y, task.penalty, weights, None)
@@ -181,9 +184,16 @@ def size_price(rows: float, chosen: Array) -> float:
     return float(np.maximum(np.log(rows) + choice, choice * rows / spare).sum())
 
 
-def chosen_columns(fit: Fit, z: Array, noise: float) -> Array:
-    """Return which columns z uses. Where f(0) = 0 no entry is zero, so they must exceed noise."""
-    return abs(z) * fit.lengths > (noise if fit.penalty.pdf(0.0) == 0 else 0.0)
+def chosen_entries(penalty: Penalty, effects: Array, noise: float) -> Array:
+    """Return which entries are in use. Where f(0) = 0 none is zero, so they must exceed noise."""
+    return effects > (noise if penalty.pdf(0.0) == 0 else 0.0)
+
+
+def shortfall(outcome: Outcome) -> str:
+    """Return what the caller should be warned of, or "" if there is nothing."""
+    if outcome.status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
+        return "".join(outcome.failures[:1])
+    return f"{outcome.status}: {outcome.message}"
 
 
 def _ebic(fit: Fit, z: Array | None) -> float:
@@ -191,7 +201,8 @@ def _ebic(fit: Fit, z: Array | None) -> float:
         return np.inf
     m = fit.y.size
     noise = max(np.linalg.norm(fit.residual(z)), FEASIBLE * fit.norm) / np.sqrt(m)
-    return 2 * m * np.log(noise) + size_price(m, chosen_columns(fit, z, noise))
+    chosen = chosen_entries(fit.penalty, abs(z) * fit.lengths, noise)
+    return 2 * m * np.log(noise) + size_price(m, chosen)
 
 
 def _in_callers_units(task: Task, callback: Any) -> Any:
@@ -215,7 +226,6 @@ class Tracer:
             check_kind(self._term.penalty, options.surrogate)
         limit = np.inf if options.time_limit is None else options.time_limit
         self._deadline = time.time() + limit
-        self._troubles: list[str] = []
 
     def grid(self, count: int, min_ratio: float | None = None) -> Array:
         """Return a geometric grid, from where the solution begins to change."""
@@ -238,17 +248,7 @@ class Tracer:
             if self._options.restarts and outcome.status == Status.CONVERGED:
                 outcome = self._restarted(lam, outcome)
             point = point if outcome.best is None else outcome.best.point
-            if outcome.status not in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
-                self._troubles.append(f"at {lam:.6g}, {outcome.status}: {outcome.message}")
-            elif outcome.failures:
-                self._troubles.append(f"at {lam:.6g}, {outcome.failures[0]}")
             yield outcome
-
-    def complaint(self) -> str:
-        """Return what went wrong along the way, or "" if nothing did."""
-        if not self._troubles:
-            return ""
-        return f"{len(self._troubles)} solve(s) of the path fell short. First, {self._troubles[0]}"
 
     def _solve(self, lam: float, start: Point | None, options: Options) -> Outcome:
         terms = tuple(
@@ -322,7 +322,7 @@ class Tracer:
 
         def grows(point: Point | None) -> bool:
             old, new = (np.count_nonzero(p.magnitudes[0]) for p in (sparsest, point or sparsest))
-            return new > old and term.penalty.pdf(0.0) > 0
+            return bool(new > old and term.penalty.pdf(0.0) > 0)
 
         def moves(lam: float) -> bool:
             point = solved(lam, sparsest) or sparsest

@@ -1,0 +1,11 @@
+"""scikit-learn estimators. Each minimises a mean loss plus alpha·J(coef)."""
+
+from dccdf.extras import require
+
+require("sklearn", "sklearn")
+
+from dccdf.estimators.classifier import CDFClassifier  # noqa: E402
+from dccdf.estimators.cross_validation import CDFRegressorCV  # noqa: E402
+from dccdf.estimators.regressor import CDFRegressor  # noqa: E402
+
+__all__ = ["CDFClassifier", "CDFRegressor", "CDFRegressorCV"]

@@ -1,0 +1,94 @@
+"""What the estimators share: checking their input, predicting, and warning."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn import exceptions
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dccdf import errors
+from dccdf.dca.options import Options, check_amount, check_count
+from dccdf.estimators.losses import Loss
+from dccdf.estimators.problem import Fitted, Problem
+from dccdf.estimators.sample import Sample
+from dccdf.inputs import as_shape, check_labels
+from dccdf.model.program import Array
+from dccdf.penalties.checks import as_numbers
+from dccdf.recovery.entry import checked_function, checked_penalty, checked_weights
+
+
+class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter for either library's warning catches this one."""
+
+
+class LinearModel(BaseEstimator):
+    """A model that predicts from X @ coef_ + intercept_."""
+
+    constraints: Any
+    feature_weights: Any
+    fit_intercept: bool
+    max_iter: int
+    tol: float
+    options: Any
+    coef_: Array
+    intercept_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _sample(self, X: Any, y: Any, sample_weight: Any, *, numeric: bool) -> tuple[Sample, Array]:
+        """Return the checked data, and each feature's weight."""
+        _refuse_masked(X=X, y=y)
+        check_labels(X, "index", y, "X's rows and y")
+        check_labels(X, "index", sample_weight, "X's rows and sample_weight")
+        table = X
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, y_numeric=numeric)
+        weights = as_numbers(1.0 if sample_weight is None else sample_weight, "sample_weight")
+        weights = as_shape(weights, y.shape if weights.ndim else (), "sample_weight")
+        if weights.min() < 0 or not weights.any():
+            raise ValueError("sample_weight must be nonnegative, and not all zero.")
+        X = sp.csr_array(X, copy=True) if sp.issparse(X) else X
+        sample = Sample(X, y.astype(float) if numeric else y, weights + np.zeros(y.size))
+        return sample, checked_weights(table, self.feature_weights, X.shape[1])
+
+    def _problem(self, sample: Sample, weights: Array, loss: Loss, penalty: Any) -> Problem:
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise TypeError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
+        if not isinstance(self.options, Mapping | None):
+            raise TypeError(f"options must be a dict of solve's options, not {self.options!r}.")
+        own = {"max_iters": check_count(self.max_iter, "max_iter", 1), "tol": self.tol}
+        return Problem(
+            *(sample.weighty(), loss, checked_penalty(penalty), weights),
+            checked_function(self.constraints),
+            bool(self.fit_intercept),
+            Options.of({**own, **(self.options or {})}),
+        )
+
+    def _linear(self, X: Any) -> Array:
+        check_is_fitted(self, "coef_")
+        _refuse_masked(X=X)
+        X = validate_data(self, X, accept_sparse="csr", dtype=float, reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+
+def fitted(problem: Problem, alpha: Any) -> Fitted:
+    """Return the fit at a caller's alpha, or for None the one that the extended BIC chooses."""
+    return problem.by_ebic() if alpha is None else problem.at(check_amount(alpha, "alpha"))
+
+
+def warn(message: str) -> None:
+    """Warn the caller of `fit`."""
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _refuse_masked(**arrays: Any) -> None:
+    """scikit-learn would drop the mask, and use whatever lies under it."""
+    for name, values in arrays.items():
+        if np.ma.is_masked(values):
+            raise ValueError(f"{name} has masked entries. Fill them or drop them.")
