@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from dccdf.dca.delivery import deliver
-from dccdf.dca.options import Options, check_amount
+from dccdf.dca.options import Options, check_amount, check_count
 from dccdf.dca.result import Result
 from dccdf.inputs import as_shape, as_system, check_labels
 from dccdf.model.fit import Constraints
 from dccdf.model.program import Array
 from dccdf.penalties import L0, Penalty
 from dccdf.penalties.checks import as_weights
+from dccdf.recovery.subset import Selection
 from dccdf.recovery.task import Task
 
 _OWN_OPTIONS = ("penalty", "lam", "noise", "n_nonzero", "constraints", "weights", "engine", "start")
@@ -48,11 +49,13 @@ def recover(
     noise : float, optional
         Minimise J(z) subject to ‖Az − y‖₂ ≤ noise.
     n_nonzero : int, optional
-        Minimise ‖y − Az‖₂ over z with at most this many nonzeros.
+        Minimise ‖y − Az‖₂ over z with at most this many nonzeros, from 1 to N. This is a local
+        search, from supports that J suggests. Any constraints must be convex.
     constraints : callable, optional
         Takes a CVXPY expression for z, and returns a list of constraints on it.
     weights : array_like of shape (N,), optional
-        Each entry's weight in J. A weight of 0 leaves it unpenalised.
+        Each entry's weight in J. A weight of 0 leaves it unpenalised, and out of the count of
+        `n_nonzero`.
     engine : {"auto", "cvxpy", "active_set", "admm"}
         What solves the subproblems. "auto" chooses by structure and size.
     start : array_like of shape (N,), optional
@@ -73,6 +76,8 @@ def recover(
     >>> result = recover(A, A @ x)
     >>> result.support, result.likely_exact
     (array([ 3, 17, 40]), True)
+    >>> recover(np.eye(4), [3, -2, 0.5, 0.1], n_nonzero=2).x.round(9)
+    array([ 3., -2.,  0.,  0.])
     """
     forms = {"lam": lam, "noise": noise, "n_nonzero": n_nonzero}
     if len(given := [name for name, value in forms.items() if value is not None]) > 1:
@@ -92,7 +97,14 @@ def recover(
         engine,
         checked,
     )
-    return deliver(*task.solve(start), verbose=checked.verbose)
+    problem = task if n_nonzero is None else Selection(task, _checked_count(n_nonzero, count))
+    return deliver(*problem.solve(start), verbose=checked.verbose)
+
+
+def _checked_count(n_nonzero: Any, columns: int) -> int:
+    if check_count(n_nonzero, "n_nonzero", 1) > columns:
+        raise ValueError(f"n_nonzero must be at most A's {columns} columns, not {n_nonzero}.")
+    return int(n_nonzero)
 
 
 def checked_penalty(penalty: Any) -> Penalty:
