@@ -1,0 +1,96 @@
+"""Sparse index tracking on OR-Library's five markets (Beasley, Meade and Chang, 2003).
+
+Errors are root mean squares of weekly returns, in percent. The weights are nonnegative and sum to
+1. Every run has default options, but for the longer search that some are compared with.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import nnls
+
+from benchmarks.common import data_folder, header, row, timed
+from examples.index_tracking import keep_largest, read_prices, track, tracking_error, weekly_returns
+
+#: For 10 stocks on the first 145 weeks, by repeated swap search. They are not proved optimal.
+BEST_KNOWN = (0.3669, 0.2843, 0.4673, 0.4071, 0.4239)
+FIRST, SECOND = slice(145), slice(145, None)
+RESTARTS = 5
+
+
+def market(number, weeks):
+    A, y = weekly_returns(read_prices(data_folder() / "orlib" / f"indtrack{number}.txt"))
+    return A[weeks], y[weeks]
+
+
+def error_of(method, A, y, count, **options):
+    """Return the tracking error and the seconds, once the portfolio has been checked."""
+    weights, seconds = timed(method, A, y, count, **options)
+    assert np.count_nonzero(weights) <= count
+    assert weights.min() >= 0
+    assert abs(weights.sum() - 1) <= 1e-9
+    return tracking_error(A, y, weights), seconds
+
+
+def brute_force(A, y, count):
+    """Return the least error over every support. A heavy row stands for the budget."""
+    heavy = 1e4 * np.linalg.norm(y)
+    A, target = np.vstack([A, np.full(A.shape[1], heavy)]), np.append(y, heavy)
+    least = min(nnls(A[:, kept], target)[1] for kept in combinations(range(A.shape[1]), count))
+    return least / np.sqrt(y.size)
+
+
+def against_best_known():
+    header("market", "stocks", "keep the largest", "dccdf", "best known", "gap", "seconds")
+    gaps = []
+    for number, best in enumerate(BEST_KNOWN, 1):
+        A, y = market(number, FIRST)
+        plain, (error, seconds) = error_of(keep_largest, A, y, 10)[0], error_of(track, A, y, 10)
+        gaps.append(error / best - 1)
+        errors = (f"{value:.4f}" for value in (plain, error, best))
+        row(number, A.shape[1], *errors, f"{gaps[-1]:z.1%}", f"{seconds:.1f}")
+    print(f"\nMean gap {np.mean(gaps):.1%} (target 2%), largest {max(gaps):z.1%} (target 5%).")
+
+
+def held_out():
+    print("\nThose portfolios over the next 145 weeks.")
+    header("market", "keep the largest", "dccdf")
+    for number in range(1, 6):
+        portfolios = (method(*market(number, FIRST), 10) for method in (keep_largest, track))
+        row(number, *(f"{tracking_error(*market(number, SECOND), z):.4f}" for z in portfolios))
+
+
+def against_longer_search():
+    print(f"\nThe other 145 weeks, in all five markets. Gaps are to restarts={RESTARTS}.")
+    header("held", "keep the largest: mean gap", "dccdf: mean gap", "largest gap", "mean seconds")
+    for count in (5, 10, 20):
+        runs = []
+        for number in range(1, 6):
+            A, y = market(number, SECOND)
+            longer = error_of(track, A, y, count, restarts=RESTARTS)[0]
+            error, seconds = error_of(track, A, y, count)
+            plain = error_of(keep_largest, A, y, count)[0]
+            runs.append((plain / longer - 1, error / longer - 1, seconds))
+        plain, gaps, seconds = np.transpose(runs)
+        shares = (f"{share:.1%}" for share in (plain.mean(), gaps.mean(), gaps.max()))
+        row(count, *shares, f"{seconds.mean():.1f}")
+
+
+def against_brute_force(trials=100, stocks=16, count=4):
+    rng, gaps = np.random.default_rng(0), []
+    markets = [market(number, slice(None)) for number in range(1, 6)]
+    for trial in range(trials):
+        A, y = markets[trial % len(markets)]
+        weeks = rng.integers(len(y) - 52) + np.arange(52)
+        A, y = A[weeks][:, rng.choice(A.shape[1], stocks, replace=False)], y[weeks]
+        gaps.append(error_of(track, A, y, count)[0] / brute_force(A, y, count) - 1)
+    print(f"\n{count} of {stocks} random stocks over a random year, against every support.")
+    header("trials", "optimal to 1e-6", "largest gap")
+    row(trials, int(np.sum(np.array(gaps) <= 1e-6)), f"{max(gaps):z.1%}")
+
+
+if __name__ == "__main__":
+    against_best_known()
+    held_out()
+    against_longer_search()
+    against_brute_force()
