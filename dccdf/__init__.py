@@ -4,7 +4,7 @@ from dccdf import penalties
 from dccdf.dca.result import Iterate, Result, Status
 from dccdf.errors import ConvergenceWarning, DCError
 from dccdf.penalties import *  # noqa: F403
-from dccdf.recovery import recover
+from dccdf.recovery import Path, path, recover
 from dccdf.solving import is_dc, solve
 
 __version__ = "0.1.0"
@@ -12,9 +12,11 @@ __all__ = [
     "ConvergenceWarning",
     "DCError",
     "Iterate",
+    "Path",
     "Result",
     "Status",
     "is_dc",
+    "path",
     "recover",
     "solve",
 ]

@@ -1,4 +1,4 @@
-"""Anderson's extrapolation, which removes the loop's slow linear tail.
+"""Choose the next anchor. Anderson's extrapolation removes the loop's slow linear tail.
 
 A majorant can be anchored anywhere, and its minimiser is feasible wherever that is. So a guess is
 only ever used as an anchor, and the loop drops the step if the objective rises.
@@ -6,7 +6,7 @@ only ever used as an anchor, and the loop drops the step if the objective rises.
 
 import numpy as np
 
-from dccdf.model.program import Array, Point
+from dccdf.model.program import Array, Point, peak
 
 #: How many past steps a guess draws on.
 MEMORY = 6
@@ -15,6 +15,9 @@ MEMORY = 6
 SLOW, ALIGNED = 0.5, 0.9
 #: A guess goes no further than this many steps, at first. Each success doubles it.
 REACH = 4.0
+#: On the edge of a domain a slope may be infinite, as at √0, and would hold the point there for
+#: good. So the anchor lags behind by this share of each step, until it is this near.
+LAG, ARRIVED = 0.5, 1e-4
 
 
 class Extrapolation:
@@ -25,12 +28,14 @@ class Extrapolation:
         self._steps: list[Array] = []
         self._reach = REACH
 
-    def next(self, anchor: Point, minimiser: Point | None) -> Array | None:
-        """Return the next anchor, or None for the minimiser. That is None after a dropped step."""
-        if minimiser is None:
+    def next(self, anchor: Point, current: Point, dropped: bool) -> Array | None:
+        """Return the next anchor, or None for the current point."""
+        x, step = current.x, current.x - anchor.x
+        if current.on_edge and not anchor.on_edge and peak(step) > ARRIVED * peak(x):
+            return x - LAG * step
+        if dropped:
             self._points, self._steps, self._reach = [], [], REACH
             return None
-        x, step = minimiser.x, minimiser.x - anchor.x
         self._points = [*self._points[-MEMORY:], x]
         self._steps = [*self._steps[-MEMORY:], step]
         if len(self._steps) < 3 or not (self._reach > REACH or _is_slow(*self._steps[-2:])):

@@ -51,9 +51,7 @@ def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
         if current.excess > max(step, FEASIBLE):
             break
 
-        guess = (
-            None if stage.rough else extrapolation.next(anchor.point, None if risen else new.point)
-        )
+        guess = None if stage.rough else extrapolation.next(anchor.point, current.point, risen)
         anchor = current if guess is None else stage.assess(run.program.point(guess))
         anchor = anchor if anchor.violation < np.inf else current
     return current, step

@@ -17,10 +17,12 @@ from dccdf.model.program import FEASIBLE, Point, peak
 #: Prices, relative to the objective. The lowest lets the objective choose the basin. A start
 #: that is feasible already is kept so. Beyond the highest, solvers lose sight of the objective.
 LOWEST, KEEPING, HIGHEST = 1e-2, 1e2, 1e6
-#: The price's growth while the iterates move, and once they have stopped.
+#: The price's growth while the iterates move, and once they have stopped (cubed, above `KEEPING`).
 SLOWLY, QUICKLY = 1.5, 3.0
 #: The relative size of the shake that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
+#: How often to begin again from a random point, after ending in a local minimum of the violation.
+ESCAPES = 2
 
 
 def opening_price(run: Run, *, feasible: bool = False) -> float:
@@ -32,25 +34,39 @@ def settle(run: Run, stage: Stage, point: Point) -> Assessment:
     """Descend, at rising prices, until the stage's nonconvex constraints are met."""
     if not run.program.side_sizes.size:
         return descend(run, stage, point)[0]
-    while run.price <= HIGHEST * _unit(run):
+    end = _climb(run, stage, point)
+    for _ in range(ESCAPES * run.program.linearised):
+        if run.price <= HIGHEST * _unit(run):
+            break
+        run.price = opening_price(run)
+        end = _climb(run, stage, run.jittered(end.point.x, 1.0))
+    if run.price > HIGHEST * _unit(run):
+        raise HaltError(
+            Status.NO_FEASIBLE_POINT,
+            "No point was found that meets the nonconvex constraints, though one may exist. "
+            "Try restarts= or start=.",
+        )
+    return end
+
+
+def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
+    """Raise the price until the constraints are met, or it passes the highest."""
+    end, highest = stage.assess(point), HIGHEST * _unit(run)
+    while run.price <= highest:
         try:
             end, step = descend(run, stage, point)
         except UnboundedError:
-            if run.price * QUICKLY > HIGHEST * _unit(run):
+            if run.price * QUICKLY > highest:
                 _check_bounded(run, stage, point)
             run.price *= QUICKLY
             continue
         if end.excess <= max(step, FEASIBLE):
-            return end
-        point = end.point
-        run.price *= SLOWLY if step > NUDGE else QUICKLY
+            break
+        point, dominant = end.point, run.price > KEEPING * _unit(run)
+        run.price *= SLOWLY if step > NUDGE else QUICKLY ** (1 + 2 * dominant)
         if step == 0 and run.program.linearised and end.excess > 10 * NUDGE:
             point = run.jittered(point.x, NUDGE)
-    raise HaltError(
-        Status.NO_FEASIBLE_POINT,
-        "No point was found that meets the nonconvex constraints, though one may exist. "
-        "Try restarts= or start=.",
-    )
+    return end
 
 
 def _unit(run: Run) -> float:

@@ -33,6 +33,9 @@ NARROWEST = 1e-10
 #: Whitening amplifies no direction, and so no rounding in y, by more than 1/√RIDGE.
 RIDGE = 1e-8
 ROUNDS = 60
+#: DAQP scans every column at every step. With more than this many for each row, it is given only
+#: those that have mattered so far.
+WIDE = 8
 #: DAQP's work grows as the cube of the number of rows, and it holds the matrix three times.
 MAX_ROWS, MAX_ENTRIES = 2_000, 2e7
 _FREE = 1e30
@@ -66,6 +69,7 @@ class DualActiveSet:
         self._u = np.zeros(len(self._d))
         self._joined = np.zeros(h.size, dtype=bool)
         self._multipliers = np.zeros(lasso.q.size)
+        self._working = np.full(lasso.q.size, lasso.q.size <= WIDE * max(len(self._d), 30))
         self._daqp: daqp.Model | None = None
         if self._q.any() or not len(self._d):  # without them the lasso may be unbounded
             self._join(np.ones(h.size, dtype=bool))
@@ -110,28 +114,48 @@ class DualActiveSet:
         w, lasso = np.maximum(w, NARROWEST), self._lasso
         upper = np.where(lasso.nonpositive, _FREE, q + w)
         lower = np.where(lasso.nonnegative, -_FREE, q - w)
-        rows = len(self._d)
+        cost = -self._d / lam
+        cost[self._n_fit :] -= self._u[self._n_fit :]
+        tolerance = OPTIMAL / 1e3 + 1e-15 * peak(cost)
+        rows, working = len(cost), self._working
+        if working.any():
+            self._on_working_set(cost, upper, lower, tolerance)
+        else:
+            self._u = -cost
+        while not working.all():
+            pull = self._u @ self._M
+            excess = np.where(working, 0, np.maximum(pull - upper, lower - pull))
+            if working.any() and excess.max() <= tolerance:
+                break
+            # Columns near their bounds come along, to save later set-ups.
+            excess[working] = -np.inf
+            count = min(rows, working.size)
+            working[np.argpartition(excess, -count)[-count:]] = True
+            self._daqp = None
+            self._on_working_set(cost, upper, lower, tolerance)
+        return lam * self._multipliers
+
+    def _on_working_set(self, cost: Array, upper: Array, lower: Array, tolerance: float) -> None:
+        """Let DAQP find u and the multipliers, under the bounds of the working columns."""
+        rows, columns = len(cost), np.flatnonzero(self._working)
+        upper, lower = upper[columns], lower[columns]
         simple = rows if rows > self._n_two_sided else 0
         if simple:
             upper = np.concatenate([_FREE * (np.arange(rows) < self._n_two_sided), upper])
             lower = np.concatenate([np.full(rows, -_FREE), lower])
-        cost = -self._d / lam
-        cost[self._n_fit :] -= self._u[self._n_fit :]
         if self._daqp is None:
             self._daqp = daqp.Model()
-            start = np.concatenate([np.zeros(simple), self._multipliers])
-            matrix = np.ascontiguousarray(self._M.T)
+            start = np.concatenate([np.zeros(simple), self._multipliers[columns]])
+            matrix = np.ascontiguousarray(self._M.T[columns])
             flag, _ = self._daqp.setup(np.eye(rows), cost, matrix, upper, lower, dual_start=start)
         else:
             flag = self._daqp.update(f=cost, bupper=upper, blower=lower)
         if flag >= 0:
-            rounding = 1e-15 * peak(cost)
-            self._daqp.settings = {"primal_tol": OPTIMAL / 1e3 + rounding, "iter_limit": 200 * rows}
+            self._daqp.settings = {"primal_tol": tolerance, "iter_limit": 200 * rows}
             u, _, flag, info = self._daqp.solve()
         if flag < 0:
             raise SolverError(f"DAQP ended with flag {flag}")
-        self._u, self._multipliers = np.array(u), np.array(info["lam"][simple:])
-        return lam * self._multipliers
+        self._u, self._multipliers[columns] = np.array(u), info["lam"][simple:]
 
     def _join(self, rows: Array) -> None:
         count = len(self._d) + rows.sum()

@@ -50,31 +50,33 @@ def as_lasso(quadratic: Quadratic) -> tuple[Lasso, Array]:
     CVXPY compiles a sum of squares into new variables, each tied to its residual by one equality.
     Those pairs are turned back into rows of the fit.
     """
-    P, A, b, zero = quadratic.P, quadratic.A.copy(), quadratic.b, quadratic.n_equalities
-    A.eliminate_zeros()
-    by_column = A.tocsc()
-    lone = (np.diff(by_column.indptr) == 1) & (np.diff(P.indptr) == 1) & (P.diagonal() > 0)
-    lone[quadratic.penalised] = False
-    candidates = np.flatnonzero(lone & (quadratic.q == 0))
-    rows, first = np.unique(by_column.indices[by_column.indptr[candidates]], return_index=True)
-    rows, residuals = rows[rows < zero], candidates[first[rows < zero]]
-    kept = np.setdiff1d(np.arange(A.shape[1]), residuals)
-    factor = np.sqrt(P.diagonal()[residuals]) / by_column.data[by_column.indptr[residuals]]
-    if residuals.size:
-        A = A[:, kept]
-
-    root = _root(P[kept][:, kept])
-    fit = Rows(
-        np.vstack([factor[:, None] * A[rows].toarray(), root]),
-        np.concatenate([factor * b[rows], np.zeros(len(root))]),
+    P, A, b, zero = quadratic.P, quadratic.A, quadratic.b, quadratic.n_equalities
+    kept, fit, equalities = (
+        np.arange(A.shape[1]),
+        Rows.none(A.shape[1]),
+        Rows(A[:zero].toarray(), b[:zero]),
     )
-    hard = np.setdiff1d(np.arange(zero), rows)
     G, h = A[zero:], b[zero:]
+    if P.nnz:
+        lone = (np.bincount(A.indices, minlength=kept.size) == 1) & (np.diff(P.indptr) == 1)
+        lone &= (P.diagonal() > 0) & (quadratic.q == 0) & equalities.M.any(axis=0)
+        lone[quadratic.penalised] = False
+        rows, columns = np.nonzero(equalities.M[:, lone])
+        rows, first = np.unique(rows, return_index=True)
+        residuals = np.flatnonzero(lone)[columns[first]]
+        factor = np.sqrt(P.diagonal()[residuals]) / equalities.M[rows, residuals]
+        kept = np.setdiff1d(kept, residuals)
+        M, G, root = equalities.M[:, kept], G[:, kept], _root(P[kept][:, kept])
+        fit = Rows(
+            np.vstack([factor[:, None] * M[rows], root]),
+            np.concatenate([factor * b[rows], np.zeros(len(root))]),
+        )
+        equalities = Rows(np.delete(M, rows, axis=0), np.delete(equalities.d, rows))
     is_sign = (np.diff(G.indptr) == 1) & (h == 0)
     signs, count = G[is_sign], np.arange(kept.size)
     lasso = Lasso(
         fit,
-        Rows(A[hard].toarray(), b[hard]),
+        equalities,
         (G[~is_sign], h[~is_sign]),
         quadratic.q[kept],
         np.isin(count, signs.indices[signs.data < 0]),

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf.engines.protocol import InfeasibleError, SolverError, UnboundedError
-from dccdf.engines.solvers import default_solvers, noise_of, settings_of
+from dccdf.engines.solvers import default_solvers, is_near_miss, noise_of, settings_of
 from dccdf.model.interior import centring_problem, towards
 from dccdf.model.model import Model
 from dccdf.model.program import FEASIBLE, Array, Majorant, Point
@@ -52,6 +52,8 @@ class CvxpyEngine:
             if status == cp.OPTIMAL and point.violation <= FEASIBLE:
                 return point
             doubtful.append(point)
+            if majorant.rough and point.violation <= FEASIBLE:
+                break
         if not doubtful:
             raise SolverError("; ".join(faults))
         return replace(min(doubtful, key=lambda p: max(p.violation, FEASIBLE)), accurate=False)
@@ -89,12 +91,13 @@ class CvxpyEngine:
             except Exception as error:
                 yield name, (repr(error), {})
             else:
-                yield name, (solution.status, solution.primal_vars)
+                near = solution.status == cp.OPTIMAL_INACCURATE and is_near_miss(name, raw)
+                yield name, (cp.OPTIMAL if near else solution.status, solution.primal_vars)
         if len(refusals) == len(names):
             raise ValueError(f"No installed solver takes this model's subproblems: {refusals[0]}")
 
     def _ask_named(self, problem: cp.Problem, name: str) -> Answer:
-        settings = settings_of(name, self._options)
+        settings = settings_of(name, self._options, problem)
         if problem is not self._accepted:
             try:
                 problem.get_problem_data(self._solver, solver_opts=settings)

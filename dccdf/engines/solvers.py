@@ -10,13 +10,16 @@ from cvxpy.reductions.solvers.solver import Solver
 from dccdf.model.trees import nodes
 
 #: The stock tolerances leave errors that reweighting would take for entries of the solution.
-#: Each solver's `reduced` or `inacc` tolerances decide when a near miss still counts.
 _SETTINGS: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-9},
     cp.ECOS: {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9},
     cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 400_000},
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
+#: As a default, SCS either meets large matrices or steps in last. Neither is worth its full effort.
+_DEFAULT_SCS = {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 10_000}
+#: On curved cones an interior-point solver often stalls just short of those. This gap will do.
+NEAR_MISS = 1e-7
 #: An interior-point or first-order solver leaves zeros this large, relative to the solution.
 INTERIOR_NOISE = 1e-8
 #: A simplex or active-set solver leaves only the rounding of its linear algebra.
@@ -58,12 +61,32 @@ def default_solvers(problem: cp.Problem) -> list[str]:
     return [name for name in names if name in _installed()]
 
 
-def settings_of(name: str, options: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Return our settings for a solver, overridden by the user's."""
-    settings = dict(_SETTINGS.get(name, {}))
-    if options and "eps" in options:  # SCS's older name for both of its tolerances
-        settings.clear()
-    return settings | dict(options or {})
+def settings_of(
+    name: str, options: Mapping[str, Any] | None = None, named_for: cp.Problem | None = None
+) -> dict[str, Any]:
+    """Return a solver's settings. The user's options prevail.
+
+    Where the user named the solver for a problem, CVXPY would report a near miss as inaccurate.
+    So on curved cones the stock tolerances stay.
+    """
+    options = options or {}
+    if named_for is None:
+        return {**(_DEFAULT_SCS if name == cp.SCS else _SETTINGS.get(name, {})), **options}
+    stalls = name in (cp.CLARABEL, cp.ECOS) and not named_for.is_qp()
+    # `eps` is SCS's older name for both of its tolerances.
+    return {**({} if stalls or "eps" in options else _SETTINGS.get(name, {})), **options}
+
+
+def is_near_miss(name: str, raw: Any) -> bool:
+    """Return whether a solver's raw answer is accurate enough, whatever its status says."""
+    if name == cp.CLARABEL:
+        value, errors = raw.obj_val, [raw.r_prim, raw.r_dual]
+        gap = abs(value - raw.obj_val_dual)
+    elif name == cp.ECOS:
+        value, gap, *errors = (raw["info"][key] for key in ("pcost", "gap", "pres", "dres"))
+    else:
+        return False
+    return bool(max(gap / max(abs(value), 1.0), *errors) <= NEAR_MISS)
 
 
 def noise_of(name: str) -> float:

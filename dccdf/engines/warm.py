@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dccdf.engines.dual import DualActiveSet
 from dccdf.engines.lasso import as_lasso
 from dccdf.engines.protocol import SolverError
-from dccdf.engines.solvers import INTERIOR_NOISE, VERTEX_NOISE, settings_of
+from dccdf.engines.solvers import INTERIOR_NOISE, VERTEX_NOISE, is_near_miss, settings_of
 from dccdf.model.compiled import Compiled, Quadratic
 from dccdf.model.program import FEASIBLE, Array, Majorant, Point
 
@@ -118,7 +118,9 @@ class InteriorPoint:
             cones = [clarabel.ZeroConeT(zero), clarabel.NonnegativeConeT(self._b.size - zero)]
             self._solver = clarabel.DefaultSolver(P, q, self._A, self._b, cones, settings)
         solution = self._solver.solve()
-        if solution.status != clarabel.SolverStatus.Solved:
+        if solution.status != clarabel.SolverStatus.Solved and not is_near_miss(
+            self.name, solution
+        ):
             self._solver = None
             raise SolverError(f"Clarabel: {solution.status}")
         return np.array(solution.x[: quadratic.q.size])

@@ -3,17 +3,20 @@
 Under the l1 surrogate, subproblems differ only in the weights on some of the columns.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from dccdf.model.model import Model
 from dccdf.model.program import Array, Majorant
 from dccdf.model.scaling import rounded
 from dccdf.model.subproblem import Scaled
-from dccdf.model.trees import attributes, flat, rewrite
+from dccdf.model.trees import attributes, flat, rebuilt, rewrite
 from dccdf.penalties.atom import SpectralAtom
 
 #: The attributes of a variable that linear constraints can state.
@@ -62,23 +65,31 @@ class Compiled(Scaled):
             self._units.append(float(rounded(term.size)))
             inner = flat(self.transfer(argument)) / self._units[-1]
             constraints.append(inner == holders[-1] if inner.is_affine() else inner <= holders[-1])
-        mention = sum(0 * cp.sum(variable) for variable in plain.values())
-        objective = rewrite(self.transfer(model.objective.template), plain) + mention
-        problem = cp.Problem(cp.Minimize(objective), [rewrite(c, plain) for c in constraints])
+        products = _Products()
+        objective = rewrite(self.transfer(model.objective.template), plain, products)
+        constraints = [rewrite(constraint, plain, products) for constraint in constraints]
+        objective += sum(0 * cp.sum(variable) for variable in plain.values())
+        problem = cp.Problem(cp.Minimize(objective), constraints)
         if not problem.is_qp() or any(c.is_complex() for c in problem.constants()):
             raise NotQuadraticError
 
         data, _, _ = problem.get_problem_data(cp.CLARABEL)
-        first = data[cp.settings.PARAM_PROB].var_id_to_col
-        self._columns = [first[v.id] + np.arange(v.size) for v in plain.values()]
-        self._term_columns = [first[v.id] + np.arange(v.size) for v in holders]
         count, dims = data["c"].size, data["dims"]
         if dims.zero + dims.nonneg != data["b"].size:
             raise NotQuadraticError
+        first = data[cp.settings.PARAM_PROB].var_id_to_col
+        kept, expand = products.expansion(first, count)
+        self._columns, self._term_columns = (
+            [np.searchsorted(kept, first[v.id] + np.arange(v.size)) for v in group]
+            for group in (plain.values(), holders)
+        )
+        P = sp.csc_array((kept.size, kept.size))
+        if "P" in data:
+            P = sp.csc_array(expand.T @ data["P"] @ expand)
         self.quadratic = Quadratic(
-            sp.csc_array(data.get("P", (count, count))),
-            data["c"],
-            sp.csr_array(data["A"]),
+            P,
+            data["c"] @ expand,
+            sp.csr_array(data["A"]) @ expand,
             data["b"],
             dims.zero,
             np.unique(np.concatenate([np.zeros(0, dtype=int), *self._term_columns])),
@@ -95,6 +106,43 @@ class Compiled(Scaled):
     def x(self, v: Array) -> Array:
         """Return the model's point for a solution of the quadratic program."""
         return self.restore([v[columns] for columns in self._columns])
+
+
+class _Products:
+    """Keeps dense matrices away from CVXPY, which would spend most of a solve on their entries.
+
+    As a rewriting rule, it puts a placeholder for each product of a matrix and a variable.
+    """
+
+    def __init__(self) -> None:
+        self._found: list[tuple[cp.Variable, Array, cp.Variable]] = []
+
+    def __call__(self, node: Any, arguments: list[Any]) -> Any:
+        if type(node) is MulExpression and node.ndim == 1:
+            matrix, variable = arguments
+            is_dense = isinstance(matrix, cp.Constant) and not sp.issparse(matrix.value)
+            is_vector = isinstance(variable, cp.Variable) and variable.ndim == 1
+            if is_dense and is_vector and matrix.is_real():
+                self._found.append((cp.Variable(node.shape), matrix.value, variable))
+                # A bare variable inside a square would bring the matrix into P.
+                return self._found[-1][0] + np.zeros(node.shape)
+        return rebuilt(node, arguments)
+
+    def expansion(self, first: Mapping[int, int], count: int) -> tuple[Array, sp.csr_array]:
+        """Return the compiled columns that are no placeholders, and the map from them to all."""
+        blocks = [(first[p.id], matrix, first[v.id]) for p, matrix, v in self._found]
+        is_kept, lengths = np.ones(count, dtype=bool), np.ones(count, dtype=int)
+        for start, matrix, _ in blocks:
+            is_kept[start : start + len(matrix)] = False
+            lengths[start : start + len(matrix)] = matrix.shape[1]
+        place, starts = np.cumsum(is_kept) - 1, np.concatenate([[0], np.cumsum(lengths)])
+        values, columns = np.ones(starts[-1]), np.repeat(place, lengths)
+        for start, matrix, source in blocks:
+            span = slice(starts[start], starts[start + len(matrix)])
+            values[span] = matrix.ravel()
+            columns[span] = np.tile(place[source] + np.arange(matrix.shape[1]), len(matrix))
+        kept = np.flatnonzero(is_kept)
+        return kept, sp.csr_array((values, columns, starts), (count, kept.size))
 
 
 def _is_reweighted(atom: cp.Expression) -> bool:

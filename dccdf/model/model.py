@@ -60,6 +60,12 @@ class Model:
         self.loss_size = 0.0 if self._loss.is_constant() else self._size(self._loss)
         self.side_sizes = self._side_sizes(self.units)
         self._check_sizes = [scaling.constraint_size(c, self.units) for c in self._checks]
+        self._edges = [
+            (condition, scaling.constraint_size(condition, self.units))
+            for _, tangent in self.tangents
+            for condition in tangent.domain
+            if isinstance(condition, Inequality)
+        ]
         self.terms = tuple(self._terms())
         # An entry that is penalised, or bounded by a domain, is meant to reach zero exactly.
         sparse = {v.id for atom in self.atoms for v in atom.variables()}
@@ -84,22 +90,24 @@ class Model:
 
     def point(self, x: Array, noise: float = 0.0) -> Point:
         """Evaluate the model at x, whose entries are exact up to the relative `noise`."""
-        point = self._evaluate(x, noise)
+        parts = zip(self.variables, self.unpack(x), self._sparse, strict=True)
         cleaned = self.pack(
             [
-                np.where(abs(value) > sparse * noise * max(peak(value), self.units[v.id]), value, 0)
-                for v, value, sparse in zip(
-                    self.variables, self.unpack(x), self._sparse, strict=True
+                np.where(
+                    abs(value) <= sparse * noise * max(peak(value), self.units[v.id]), 0, value
                 )
+                for v, value, sparse in parts
             ]
         )
-        if np.array_equal(cleaned, x):
-            return point
-        # A tiny entry is not noise if its column is huge, which the constraints and the loss show.
         clean = self._evaluate(cleaned, noise)
-        harmful = clean.violation > max(2 * point.violation, 10 * HARMLESS)
-        harmful |= clean.loss > point.loss + FEASIBLE * max(self.loss_size, abs(point.loss))
-        return point if harmful else clean
+        # A tiny entry is not noise if its column is huge, which the constraints and the loss show.
+        met = clean.violation <= 10 * HARMLESS
+        if (met and not self.loss_size) or np.array_equal(cleaned, x):
+            return clean
+        raw = self._evaluate(x, noise)
+        met |= clean.violation <= 2 * raw.violation
+        worse = clean.loss > raw.loss + FEASIBLE * max(self.loss_size, abs(raw.loss))
+        return clean if met and not worse else raw
 
     def tidy(self, point: Point) -> Point:
         """Round a point to ten digits, if that makes penalised differences exactly zero."""
@@ -147,6 +155,7 @@ class Model:
             peak([violation, self._fractional()]),
             self.pack([entries(side) for side in self._sides]),
             self._side_sizes(sizes),
+            any((entries(c.expr) >= -FEASIBLE * peak(size)).any() for c, size in self._edges),
         )
 
     def _fractional(self) -> float:

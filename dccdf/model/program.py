@@ -43,6 +43,8 @@ class Point:
     sides: Array = field(default_factory=lambda: np.zeros(0))
     #: The size of the terms of each of those sides, which their violations are relative to.
     sizes: Array = field(default_factory=lambda: np.zeros(0))
+    #: Whether it is on the boundary of the domain of an atom that is linearised.
+    on_edge: bool = False
     #: What found the point, and whether it vouches for it.
     solver: str | None = None
     accurate: bool = True

@@ -61,8 +61,9 @@ class Scaled:
             if term.load is None:
                 surrogate, reach = majorant.surrogates[index], np.full(term.weights.size, term.size)
                 penalties += peak(surrogate(reach) - surrogate(0 * reach))
-        parts = [part for part in (self.model.loss_size, penalties) if 0 < part < np.inf] or [1.0]
-        return max(min(parts), max(parts) / OBJECTIVE_RANGE)
+        parts = [part for part in (self.model.loss_size, penalties) if 0 < part < np.inf]
+        price = majorant.price if majorant.price < np.inf else 0.0
+        return max(min(parts, default=price or 1.0), max([*parts, price]) / OBJECTIVE_RANGE)
 
 
 class Subproblems(Scaled):

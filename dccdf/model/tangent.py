@@ -38,7 +38,7 @@ class Tangent:
         #: A real affine vector.
         self.inputs = cp.hstack(parts) if len(parts) > 1 else parts[0]
         #: Where the atom is finite. The conditions that are not convex hold everywhere.
-        self.domain = [condition for condition in atom.domain if condition.is_dcp()]
+        self.domain = [c for c in atom.domain if c.is_dcp()] if self._outer.domain else []
         self._check_differentiable()
 
     def at_values(self) -> tuple[Array, sp.coo_array]:
