@@ -1,6 +1,7 @@
 """One linear model to fit: a mean loss plus alpha·J(coef), handed to the engines."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -55,6 +56,10 @@ class Problem:
     #: Whether J measures each coefficient in units of its feature's size.
     standardise: bool = False
 
+    def __post_init__(self) -> None:
+        # A penalty caches what it derives, which scikit-learn would take for a changed parameter.
+        object.__setattr__(self, "penalty", copy(self.penalty))
+
     def at(self, alpha: float) -> Fitted:
         """Return the fit at one alpha."""
         make_engine = partial(self.engine_at, alpha)
@@ -85,9 +90,7 @@ class Problem:
             fits.append(fit)
             scores.append(deviance + price)
             if 2 * chosen.sum() > rows or price + self.loss.least_deviance > min(scores):
-                if fit.coef.all() and not self.penalty.is_concave:
-                    continue  # a wide stage of such a penalty uses every feature
-                break
+                break  # the rest of the path is saturated, or too dear to win
         best = fits[int(np.argmin(scores))]
         stopped = next((fit.shortfall for fit in fits if fit.shortfall), "")
         return best._replace(n_iter=sum(fit.n_iter for fit in fits), shortfall=stopped)

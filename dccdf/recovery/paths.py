@@ -33,7 +33,8 @@ DEPTH = 1e-3
 #: The search for the grid's top begins this far above a guess, falls by this factor for at most
 #: so many steps, and then bisects, to within 2%.
 STRIDE, STRIDES, BISECTIONS = 10.0, 12, 7
-#: The solution has left the top of the path once its loss has fallen by this share.
+#: The solution has left the top of the path once its loss has fallen by this share. The search's
+#: solves need be no finer.
 MOVED = 1e-2
 #: Before each descent the penalty is widened to these multiples of the size at which an entry
 #: pays for itself. The last thresholds as ℓ0 does, and the others let in entries that only pay
@@ -296,7 +297,7 @@ class Tracer:
         assert warm.best is not None
         left = max(self._deadline - time.time(), 0.0)
         make_engine = partial(self._engine_at, lam)
-        options = replace(self._options, time_limit=left, continuation=None)
+        options = replace(self._options, time_limit=left)
         outcome = search(Search(make_engine), make_engine(), options, warm.best.point.x)
         outcome.n_iter += warm.n_iter
         return outcome
@@ -309,7 +310,7 @@ class Tracer:
         """
         cheapest = term.weights[term.weights > 0].min() * (term.penalty.cdf(term.size) or 1.0)
         high = guess = STRIDE * (self.engine.program.loss_size or 1.0) / cheapest
-        options = replace(self._options, callback=None)
+        options = replace(self._options, callback=None, tol=max(self._options.tol, MOVED))
 
         def solved(lam: float, start: Point | None) -> Point | None:
             outcome = self._solve(lam, start, options)

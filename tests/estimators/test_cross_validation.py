@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LassoCV, LinearRegression, QuantileRegressor
+from sklearn.metrics import mean_pinball_loss
+from sklearn.model_selection import GroupKFold, KFold, cross_val_score
+
+import dccdf
+from dccdf.estimators import CDFRegressorCV
+from tests.cases import close
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(45, 20))
+Y = 5 + 2 * X[:, 1] - X[:, 4] + 0.2 * RNG.normal(size=45)
+ALPHAS = [0.01, 1, 0.001, 0.1, 0.03]
+FOLDS = list(KFold(3).split(X))
+
+
+def test_l1_is_lasso_cv():
+    weights = np.random.default_rng(1).uniform(size=45)
+    ours = CDFRegressorCV(dccdf.L1(), ALPHAS).fit(X, Y, weights)
+    theirs = LassoCV(alphas=ALPHAS, tol=1e-12, max_iter=100_000).fit(X, Y, sample_weight=weights)
+    close(2 * ours.loss_path_[0], theirs.mse_path_)
+    assert ours.alpha_ == theirs.alpha_
+    close(ours.predict(X), theirs.predict(X))
+
+
+def test_folds_are_scored_by_the_models_loss():
+    train, test = FOLDS[0]
+    ours = CDFRegressorCV(dccdf.L1(), [0.05], cv=FOLDS[:1], loss="quantile", quantile=0.75)
+    theirs = QuantileRegressor(quantile=0.75, alpha=0.05).fit(X[train], Y[train])
+    expected = mean_pinball_loss(Y[test], theirs.predict(X[test]), alpha=0.75)
+    close(ours.fit(X, Y).loss_path_.item(), expected)
+
+
+def test_the_unbiased_penalty_wins_with_the_loss_of_the_true_features():
+    cv, groups = GroupKFold(3), np.arange(45) // 5
+    model = CDFRegressorCV([dccdf.L1(), dccdf.MCP(0.2)], [3, 0.1], cv=cv).fit(X, Y, groups=groups)
+    scores = cross_val_score(
+        LinearRegression(), X[:, [1, 4]], Y, groups=groups, cv=cv, scoring="neg_mean_squared_error"
+    )
+    close(model.loss_path_[1, 1], -scores / 2)
+    assert model.penalty_ == dccdf.MCP(0.2)
+    assert list(np.flatnonzero(model.coef_)) == [1, 4]
+
+
+def test_default_does_not_depend_on_the_units():
+    first = CDFRegressorCV(alphas=8, cv=3).fit(X, Y)
+    close(first.coef_[[1, 4]], [2, -1], 0.1)
+    close(CDFRegressorCV(alphas=8, cv=3).fit(X / 1e3, 1e2 * Y).coef_ / 1e5, first.coef_, 1e-3)
+
+
+def test_a_failed_fold_is_reported_and_the_others_are_used():
+    broken = (np.arange(0), np.arange(45))
+    with pytest.warns(dccdf.ConvergenceWarning, match="1 of 4 paths.*fold 1 of L1"):
+        model = CDFRegressorCV(dccdf.L1(), ALPHAS, cv=[FOLDS[0], broken, *FOLDS[1:]]).fit(X, Y)
+    assert np.isnan(model.loss_path_[:, :, 1]).all()
+    close(model.coef_, LassoCV(alphas=ALPHAS, cv=FOLDS, tol=1e-10).fit(X, Y).coef_)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "error", "message"),
+    [
+        ({"constraints": lambda b: [b >= 1, b <= 0]}, ValueError, "infeasible"),
+        ({"penalty": []}, ValueError, "at least one"),
+        ({"alphas": [-1]}, ValueError, "nonnegative"),
+        ({"alphas": 0}, ValueError, "at least 1"),
+        ({"cv": []}, ValueError, "no folds"),
+        ({"n_jobs": 0}, ValueError, "n_jobs"),
+    ],
+)
+def test_bad_parameters(parameters, error, message):
+    with pytest.raises(error, match=message):
+        CDFRegressorCV(**{"penalty": dccdf.L1(), "alphas": 2, "cv": 2} | parameters).fit(X, Y)
+
+
+def test_only_verbose_prints(capsys):
+    CDFRegressorCV(dccdf.L1(), ALPHAS).fit(X, Y)
+    assert capsys.readouterr() == ("", "")
+    CDFRegressorCV(dccdf.L1(), ALPHAS, verbose=True).fit(X, Y)
+    assert "5/5" in capsys.readouterr().err
