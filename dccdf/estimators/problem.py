@@ -101,12 +101,7 @@ class Problem:
             return fit_engine_at(self._task, alpha)
         A, weights, options = self.design.A, alpha * self._weights, self.options
         plain = self.constraints is None and options.solver is None and options.surrogate != "dc"
-        if (
-            isinstance(self.loss, Logistic)
-            and self.penalty.is_concave
-            and plain
-            and self.design.sizes.any()
-        ):
+        if isinstance(self.loss, Logistic) and self.penalty.is_concave and plain:
             term = Term(self.penalty, weights, 1 / self.design.size)
             return NewtonEngine(LogisticFit(A, self.sample, (term,)))
         z = cp.Variable(weights.size, name="coef")
@@ -139,8 +134,7 @@ class Problem:
         y = roots * (self.sample.y - self._centre)
         system = System(scaled_rows(self.design.A, roots), y, PRECISION)
         constraints = self.constraints and self._constraints
-        engine = "auto" if self.design.sizes.any() else "cvxpy"  # constant features leave no rows
-        return Task(system, self.penalty, self._weights, None, constraints, engine, self.options)
+        return Task(system, self.penalty, self._weights, None, constraints, "auto", self.options)
 
     def _constraints(self, z: cp.Expression) -> list[cp.Constraint]:
         if self.constraints is None:
