@@ -21,7 +21,10 @@ DATA = ("riboflavin", "eyedata", "gasoline_nir")
 SHARES = (0.5, 0.2, 0.1, 0.05, 0.02)
 #: The largest distance from the gradient to the subdifferential, relative to that least lam.
 ACCURACY = 1e-7
-PENALTIES = {"MCP": (dccdf.MCP, penalties.MCPenalty, 3.0), "SCAD": (dccdf.SCAD, penalties.SCAD, 3.7)}
+PENALTIES = {
+    "MCP": (dccdf.MCP, penalties.MCPenalty, 3.0),
+    "SCAD": (dccdf.SCAD, penalties.SCAD, 3.7),
+}
 
 FIRST_FIT = """
 import time, numpy as np

@@ -97,7 +97,9 @@ def main():
     for (m, N, s), count in zip(SIZES, trials, strict=True):
         for nonnegative in (False, True) if count else ():
             # Knowing the signs makes recovery easier, so there are more nonzeros to match.
-            problems = [gaussian(m, N, s * 13 // 10 if nonnegative else s, seed=i) for i in range(count)]
+            problems = [
+                gaussian(m, N, s * 13 // 10 if nonnegative else s, seed=i) for i in range(count)
+            ]
             if nonnegative:
                 problems = [(A, abs(x), A @ abs(x)) for A, x, _ in problems]
             solver, baseline = fastest_loop(problems, nonnegative)

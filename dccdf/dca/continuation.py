@@ -109,7 +109,7 @@ def certified(run: Run, point: Point) -> Point:
     """Return the certified fit near the point and note it, or else the point."""
     exact = run.certify(point)
     run.outcome.certified |= exact is not None
-    return point if exact is None else exact
+    return exact or point
 
 
 def _bends(term: Term) -> bool:

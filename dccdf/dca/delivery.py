@@ -42,7 +42,7 @@ def deliver(outcome: Outcome, result: Result, *, verbose: bool = False) -> Resul
         count, first = len(outcome.failures), outcome.failures[0]
         message = f"{count} restart(s) failed, and the others were used. First, {first}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    if result.status not in _QUIET:
+    if result.status not in _QUIET or outcome.warns:
         kept = "" if outcome.best is None else " The best point so far is returned."
         warnings.warn(f"{result.status}: {result.message}{kept}", ConvergenceWarning, stacklevel=3)
     return result

@@ -10,9 +10,11 @@ from dccdf.model.program import Array, Point, peak
 
 #: How many past steps a guess draws on.
 MEMORY = 6
-#: Steps are left alone while each is under this share of the last, or turns by more than this
-#: cosine allows: the iteration is then fast already, or is still choosing its support.
-SLOW, ALIGNED = 0.5, 0.9
+#: Steps are left alone while they turn by more than this cosine allows: the iteration is still
+#: choosing its support.
+ALIGNED = 0.9
+#: Guessing begins after three steps if each is over this share of the last, and else after five.
+SLOW = 0.5
 #: A guess goes no further than this many steps, at first. Each success doubles it.
 REACH = 4.0
 #: On the edge of a domain a slope may be infinite, as at √0, and would hold the point there for
@@ -38,7 +40,7 @@ class Extrapolation:
             return None
         self._points = [*self._points[-MEMORY:], x]
         self._steps = [*self._steps[-MEMORY:], step]
-        if len(self._steps) < 3 or not (self._reach > REACH or _is_slow(*self._steps[-2:])):
+        if self._reach == REACH and not _is_tail(self._steps):
             return None
         changes = np.diff(self._steps, axis=0)
         gram, pull = (changes.conj() @ changes.T).real, (changes.conj() @ step).real
@@ -52,6 +54,9 @@ class Extrapolation:
         return np.where((guess * x.conj()).real > 0, guess, 0)
 
 
-def _is_slow(before: Array, after: Array) -> bool:
-    old, new = np.linalg.norm(before), np.linalg.norm(after)
-    return bool(new > SLOW * old and np.vdot(before, after).real > ALIGNED * old * new)
+def _is_tail(steps: list[Array]) -> bool:
+    if len(steps) < 3:
+        return False
+    old, new = np.linalg.norm(steps[-2]), np.linalg.norm(steps[-1])
+    aligned = np.vdot(steps[-2], steps[-1]).real > ALIGNED * old * new
+    return bool(aligned and (new > SLOW * old or len(steps) >= 5))

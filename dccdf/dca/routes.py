@@ -111,6 +111,7 @@ def follow(run: Run, route: Callable[[Run], None]) -> Outcome:
     except BaseException as error:  # Ctrl-C, or the user's own CDF or callback: raised again later
         outcome.status, outcome.message, outcome.error = Status.INTERRUPTED, repr(error), error
         outcome.cancelled |= not isinstance(error, Exception)
+    outcome.certified &= outcome.status == Status.CONVERGED
     return outcome
 
 
@@ -154,5 +155,5 @@ def _conclude(run: Run, end: Assessment) -> None:
     if not run.accurate or end.violation > FEASIBLE:
         run.check_time()
         raise HaltError(Status.SOLVER_ERROR, f"{run.outcome.solver}'s last answer was inaccurate.")
-    run.outcome.best = end
-    run.outcome.certified = run.certify(end.point) is not None
+    run.outcome.best, run.outcome.exact = end, run.certify(end.point)
+    run.outcome.certified = run.outcome.exact is not None

@@ -34,12 +34,16 @@ class Outcome:
     history: list[float] = field(default_factory=list)
     n_iter: int = 0
     solver: str | None = None
-    #: Whether the point is certified, so that no further search can beat it.
+    #: Whether no further search can beat the point.
     certified: bool = False
+    #: The exact fit near the final point, if that is what certifies it.
+    exact: Point | None = None
     #: The exception behind `Status.INTERRUPTED`.
     error: BaseException | None = None
     #: Whether that is the caller's wish to stop, by Ctrl-C or from the callback, and no failure.
     cancelled: bool = False
+    #: Whether the message has advice that is worth a warning, whatever the status.
+    warns: bool = False
     #: What went wrong in the restarts that failed.
     failures: list[str] = field(default_factory=list)
 

@@ -80,7 +80,7 @@ def _restart(
                 break
             if outcome.status in (Status.SOLVER_ERROR, Status.INTERRUPTED):
                 best.failures.append(f"restart {index}: {outcome.message}")
-            if outcome.certified:
+            if best.certified:
                 break
 
 
@@ -102,4 +102,5 @@ def _merge(best: Outcome, new: Outcome) -> None:
     settles = new.status == Status.CONVERGED and best.status != Status.CONVERGED
     if new.best.beats(best.best, -SAME if settles else SAME):
         best.status, best.message, best.best = new.status, new.message, new.best
-        best.history, best.solver, best.certified = new.history, new.solver, new.certified
+        best.history, best.solver = new.history, new.solver
+        best.certified, best.exact = new.certified, new.exact

@@ -16,16 +16,18 @@ import scipy.linalg as la
 
 from dccdf.engines.lasso import Lasso, Rows
 from dccdf.engines.protocol import SolverError
+from dccdf.model.fit import lengths
 from dccdf.model.program import Array, peak
 
 #: The λ, for data of size 1, that DAQP is fastest from. Much smaller, and a cold start cycles.
-MODERATE = 1e-2
+MODERATE = 3e-3
 #: The smallest λ at which the dual's bounds are still well above the rounding of its cost.
 SMALLEST = 1e-8
 #: A constraint's row is this much longer than the fit's, so that a round gains about six digits.
 STIFFNESS = 1e3
-#: The residual at which constraints are met, for data of size 1.
-MET = 1e-12
+#: The residual at which constraints are met, for data of size 1. After so many rounds a larger one
+#: is accepted: it is rounding that an ill-conditioned matrix has amplified.
+MET, PATIENCE = 1e-12, 6
 #: How far an answer may miss its optimality conditions.
 OPTIMAL = 1e-7
 #: DAQP takes bounds closer than 1e-11 for an equality, and never lets go of it again.
@@ -47,22 +49,21 @@ class DualActiveSet:
     def __init__(self, lasso: Lasso) -> None:
         self._lasso = lasso
         fit, equalities = _compressed(lasso.fit), lasso.equalities
-        if not fit.M.any():
-            fit = Rows.none(lasso.q.size)
+        if not (fit.d.size or equalities.d.size or lasso.inequalities[1].size):
+            fit = Rows(np.zeros((1, lasso.q.size)), np.zeros(1))  # DAQP needs an unknown
         self._n_fit = len(fit.d)
         # Scale the columns to length 1, and then the targets.
-        lengths = np.linalg.norm((fit if self._n_fit else _unit_rows(equalities)).M, axis=0)
-        self._lengths = np.where(lengths > 0, lengths, lengths.max(initial=0.0) or 1.0)
+        self._lengths = lengths((fit if self._n_fit else _unit_rows(equalities)).M, axis=0)
         equalities = _whitened(Rows(equalities.M / self._lengths, equalities.d))
         G, h = lasso.inequalities
         G = G.multiply(1 / self._lengths).tocsr() if h.size else G
-        norms = np.sqrt(G.power(2).sum(axis=1)) if h.size else h
-        self._G, self._norms = G, np.where(norms > 0, norms, 1.0)
+        self._G, self._norms = G, lengths(G, axis=1) if h.size else h
         targets = [la.norm(fit.d), la.norm(equalities.d), peak(np.minimum(h / self._norms, 0))]
         self._unit = max(targets) or peak(lasso.q / self._lengths) or 1.0
         self._h = h / self._norms / self._unit
         self._stiffness = STIFFNESS if self._n_fit else 1.0
-        self._M = np.vstack([fit.M / self._lengths, self._stiffness * equalities.M])
+        self._M = np.vstack([fit.M, self._stiffness * equalities.M])
+        self._M[: self._n_fit] /= self._lengths
         self._d = np.concatenate([fit.d, self._stiffness * equalities.d]) / self._unit
         self._n_two_sided = len(self._d)
         self._q = lasso.q / self._lengths / self._unit
@@ -102,7 +103,7 @@ class DualActiveSet:
                 violated &= self._G @ z / self._norms - self._h > MET
             if violated.any():
                 self._join(violated)
-            elif unmet <= MET:
+            elif unmet <= (MET if count < PATIENCE else OPTIMAL / 100):
                 self._check(z, w, q, lam)
                 return z
             elif count and not self._n_fit:
@@ -124,11 +125,10 @@ class DualActiveSet:
             self._u = -cost
         while not working.all():
             pull = self._u @ self._M
-            excess = np.where(working, 0, np.maximum(pull - upper, lower - pull))
+            excess = np.where(working, -np.inf, np.maximum(pull - upper, lower - pull))
             if working.any() and excess.max() <= tolerance:
                 break
             # Columns near their bounds come along, to save later set-ups.
-            excess[working] = -np.inf
             count = min(rows, working.size)
             working[np.argpartition(excess, -count)[-count:]] = True
             self._daqp = None
@@ -178,9 +178,10 @@ class DualActiveSet:
         slack, price = gap[two_sided:], u[two_sided:]
         primal = [gap[:two_sided], np.minimum(slack, 0), np.minimum(slack, -lam * price)]
         pull = u @ self._M - q
-        above = np.where(lasso.nonpositive, 0, np.maximum(pull - w, 0))
-        below = np.where(lasso.nonnegative, 0, np.maximum(-pull - w, 0))
-        dual = [above, below, (pull - np.sign(z) * w)[support], np.maximum(price, 0)]
+        outside = abs(pull) - w
+        outside[np.where(pull > 0, lasso.nonpositive, lasso.nonnegative)] = 0
+        on_support = pull[support] - np.sign(z[support]) * w[support]
+        dual = [max(outside.max(), 0), on_support, np.maximum(price, 0)]
         rounding = 1e-13 * peak(self._d) / lam
         met = all(peak(part) <= OPTIMAL / 100 * max(1.0, peak(z)) for part in primal)
         if not (met and all(peak(part) <= OPTIMAL + rounding for part in dual)):
@@ -196,9 +197,8 @@ def _compressed(fit: Rows) -> Rows:
 
 
 def _unit_rows(rows: Rows) -> Rows:
-    norms = np.linalg.norm(rows.M, axis=1)
-    norms[norms == 0] = 1.0
-    return Rows(rows.M / norms[:, None], rows.d / norms)
+    factors = lengths(rows.M, axis=1)
+    return Rows(rows.M / factors[:, None], rows.d / factors)
 
 
 def _whitened(equalities: Rows) -> Rows:

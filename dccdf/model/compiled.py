@@ -73,7 +73,7 @@ class Compiled(Scaled):
         if not problem.is_qp() or any(c.is_complex() for c in problem.constants()):
             raise NotQuadraticError
 
-        data, _, _ = problem.get_problem_data(cp.CLARABEL)
+        data, _, _ = problem.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
         count, dims = data["c"].size, data["dims"]
         if dims.zero + dims.nonneg != data["b"].size:
             raise NotQuadraticError

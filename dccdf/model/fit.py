@@ -107,10 +107,10 @@ class Fit:
 
 
 def lengths(matrix: Any, axis: int) -> Array:
-    """Return the length of each column (axis 0) or row (axis 1), with 1 in place of 0."""
-    norms = (
-        sp.linalg.norm(matrix, axis=axis)
-        if sp.issparse(matrix)
-        else np.linalg.norm(matrix, axis=axis)
-    )
-    return np.where(norms > 0, norms, 1.0)
+    """Return the length of each column (axis 0) or row (axis 1), with the largest in place of 0."""
+    if sp.issparse(matrix):
+        norms = sp.linalg.norm(matrix, axis=axis)
+    else:
+        real = abs(matrix) if np.iscomplexobj(matrix) else matrix
+        norms = np.sqrt(np.einsum(real, [0, 1], real, [0, 1], [1 - axis]))
+    return np.where(norms > 0, norms, peak(norms) or 1.0)

@@ -21,7 +21,9 @@ VISIBLE = 1e-3
 #: The residual of an exact fit in double precision.
 ROUNDING = 1e-14
 #: Each round adds up to this share of the rank as columns, and must cut the residual to `GAIN`.
-ADDED, GAIN, ROUNDS = 0.05, 0.7, 12
+ADDED, GAIN, ROUNDS = 0.05, 0.9, 12
+#: Added columns fit the data's rounding too. They are real only if they cut it to this share.
+DECISIVE = 1e-2
 #: An entry is noise unless its effect on y is this many times the residual.
 SIGNIFICANT = 10.0
 #: What one iterative solve is asked for. The rounds refine it.
@@ -53,7 +55,21 @@ class ExactFit:
         if not self._is_sparse(support):
             return None
         z, error = self._on(support, z)
-        for _ in range(ROUNDS):  # entries that were too small to see show in the residual
+        whole, least = self._completed(support, z, error)
+        if error > self.precision * fit.norm or least < DECISIVE * error:
+            z, error = whole, least
+        if error > self.precision * fit.norm:
+            return None
+        effect = abs(z) * fit.lengths
+        kept = np.flatnonzero(effect > SIGNIFICANT * max(error, ROUNDING * peak(effect)))
+        if kept.size < np.count_nonzero(z):
+            z, error = self._on(kept, z)
+        return z if error <= self.precision * fit.norm else None
+
+    def _completed(self, support: Array, z: Array, error: float) -> tuple[Array, float]:
+        """Add the entries that were too small to see, and show in the residual."""
+        fit = self.fit
+        for _ in range(ROUNDS):
             if error <= ROUNDING * fit.norm:
                 break
             scores = abs(fit.adjoint @ fit.residual(z)) / fit.lengths
@@ -65,20 +81,17 @@ class ExactFit:
             if smaller > GAIN * error:
                 break
             z, error, support = better, smaller, wider
-        if error > self.precision * fit.norm:
-            return None
-        effect = abs(z) * fit.lengths
-        kept = np.flatnonzero(effect > SIGNIFICANT * max(error, ROUNDING * peak(effect)))
-        if kept.size < support.size:
-            z, error = self._on(kept, z)
-        return z if error <= self.precision * fit.norm else None
+        return z, error
 
     def _on(self, support: Array, z: Array) -> tuple[Array, float]:
         """Return the best fit on a support, found as a correction to z, and its residual."""
         kept = np.zeros_like(z)
         kept[support] = z[support]
-        kept += least_squares(self.fit, support, self.fit.residual(kept), TOLERANCE)
-        return kept, float(np.linalg.norm(self.fit.residual(kept)))
+        residual = self.fit.residual(kept)
+        if np.linalg.norm(residual) > ROUNDING * self.fit.norm:
+            kept += least_squares(self.fit, support, residual, TOLERANCE)
+            residual = self.fit.residual(kept)
+        return kept, float(np.linalg.norm(residual))
 
     def _is_sparse(self, support: Array) -> bool:
         A = self.fit.A

@@ -44,7 +44,7 @@ class Task:
         """Search, and return the outcome with the result to deliver."""
         self._engine_name  # noqa: B018  (a problem that no engine takes is refused first)
         if self._inconsistency:
-            outcome = Outcome(Status.INFEASIBLE, self._inconsistency)
+            outcome = Outcome(Status.INFEASIBLE, self._inconsistency, warns=True)
             return outcome, result_of(outcome, 1, lambda: (np.inf, np.inf))
         engine, options = self.make_engine(), self.options
         if (callback := options.callback) is not None:
@@ -79,9 +79,10 @@ class Task:
         if outcome.best is None:
             return result_of(outcome, 1, lambda: (np.inf, np.inf))
         point, likely_exact = outcome.best.point, False
-        if self._exact and outcome.error is None and (exact := self._exact(program, point)):
+        if (exact := outcome.exact) and outcome.error is None:
             after, before = (self._value(self._z(p.x)) for p in (exact, point))
-            if after <= before * (1 + 100 * max(FEASIBLE, self.system.precision)):
+            rounding = 100 * max(FEASIBLE, self.system.precision)
+            if after <= before or peak(exact.x - point.x) <= rounding * peak(point.x):
                 point, likely_exact = exact, True
         z = self._z(point.x)
         result = result_of(

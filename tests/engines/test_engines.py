@@ -1,0 +1,166 @@
+"""Each engine, held to CVXPY's optimum of the same subproblem."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+import dccdf
+from dccdf.engines.active_set import ActiveSetEngine
+from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.dual import DualActiveSet
+from dccdf.engines.protocol import SolverError
+from dccdf.engines.warm import ActiveSet, InteriorPoint, Simplex, WarmEngine
+from dccdf.experiments import correlated, oversampled_dct
+from dccdf.model.compiled import Compiled
+from dccdf.model.fit import Fit
+from dccdf.model.model import Model
+from dccdf.model.program import Majorant
+from dccdf.model.reading import copy_of
+from dccdf.penalties.surrogates import Surrogate
+from tests.cases import DENOISED, X_R, close, denoising, planted, recovery
+
+
+def matrix(kind, rng):
+    if kind == "coherent":
+        return oversampled_dct(15, 150, 2, F=5, seed=int(rng.integers(99))).A
+    if kind == "correlated":
+        return correlated(15, 40, 2, seed=int(rng.integers(99))).A
+    A = rng.normal(size={"tall": (40, 12), "wide": (8, 400)}.get(kind, (15, 40)))
+    if kind == "rank-deficient":
+        A[-3:], A[:, -1], A[:, -2] = A[:3], A[:, 0], 0
+    return A
+
+
+def weight_sequence(rng, count):
+    """Weights as reweighting gives them: equal, then spread out, then with zeros."""
+    spread = np.exp(2 * rng.normal(size=count))
+    return [np.ones(count), spread, np.where(rng.random(count) < 4 / count, 0, spread)]
+
+
+ENGINES = {
+    "active_set": ActiveSetEngine,
+    "admm": AdmmEngine,
+    "matrix-free": lambda fit: AdmmEngine(
+        Fit(aslinearoperator(fit.A), fit.y, fit.penalty, fit.weights, fit.noise)
+    ),
+}
+
+
+@pytest.mark.parametrize("form", ["exact", "noise", "lam"])
+@pytest.mark.parametrize(
+    ("engine", "kind"),
+    [
+        *(
+            (engine, kind)
+            for engine in ("active_set", "admm")
+            for kind in ("gaussian", "tall", "wide", "rank-deficient", "correlated", "coherent")
+        ),
+        ("matrix-free", "rank-deficient"),
+    ],
+)
+def test_array_engines(engine, kind, form):
+    rng = np.random.default_rng(list(map(ord, kind + form)))
+    A = matrix(kind, rng)
+    y = A[:, :5] @ rng.normal(size=5)
+    noise = {"exact": 0.0, "noise": 0.1 * np.linalg.norm(y), "lam": None}[form]
+    solver = ENGINES[engine](Fit(A, y, dccdf.L1(), np.ones(A.shape[1]), noise))
+    for weights in weight_sequence(rng, A.shape[1]):
+        z = cp.Variable(A.shape[1])
+        cost, residual = 0.1 * weights @ cp.abs(z), A @ z - y
+        if noise is None:
+            problem = cp.Problem(cp.Minimize(cost + cp.sum_squares(residual) / 2))
+        else:
+            problem = cp.Problem(
+                cp.Minimize(cost), [cp.norm(residual) <= noise if noise else residual == 0]
+            )
+        optimum = problem.solve(cp.CLARABEL)
+        z.value = solver.solve(Majorant((Surrogate(0.1 * weights),))).x
+        assert problem.objective.value == pytest.approx(optimum, rel=1e-5, abs=1e-7)
+        assert all(np.max(c.violation()) <= 1e-6 for c in problem.constraints)
+
+
+CONSTRAINTS = {
+    "none": lambda z, rng: [],
+    "signs": lambda z, rng: [z[::2] >= 0, z[1::4] <= 0],
+    "box": lambda z, rng: [z >= -0.2, z <= 0.3, z[0] >= 0.1],
+    "simplex": lambda z, rng: [z >= 0, cp.sum(z) == 1],
+    "polytope": lambda z, rng: [rng.normal(size=(8, z.size)) @ z <= rng.normal(size=8)],
+    "ball": lambda z, rng: [cp.norm1(z) <= 1],
+}
+LOSSES = {
+    "squares": lambda r, z: cp.sum_squares(r),
+    "ridge and tilt": lambda r, z: cp.sum_squares(r) + 0.1 * cp.sum_squares(z) + cp.sum(z),
+    "form": lambda r, z: cp.quad_form(z, np.eye(z.size) + 0.5) + cp.sum(r),
+    "huber": lambda r, z: cp.sum(cp.huber(r)),
+    "absolute": lambda r, z: cp.norm1(r),
+}
+
+
+@pytest.mark.parametrize("constraints", CONSTRAINTS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_compiled_backends(loss, constraints):
+    rng, z = np.random.default_rng(list(map(ord, loss + constraints))), cp.Variable(20)
+    smooth = LOSSES[loss](rng.normal(size=(10, 20)) @ z - rng.normal(size=10), z)
+    stated = CONSTRAINTS[constraints](z, rng)
+    compiled = Compiled(Model(copy_of(cp.Problem(cp.Minimize(smooth + dccdf.L1()(z)), stated))))
+    backends = [ActiveSet, InteriorPoint, *[Simplex] * (loss == "absolute")]
+    engines = [WarmEngine(compiled, backend(compiled.quadratic)) for backend in backends]
+    for weights in weight_sequence(rng, 20):
+        problem = cp.Problem(cp.Minimize(smooth + weights @ cp.abs(z)), stated)
+        optimum = problem.solve(cp.CLARABEL)
+        for engine in engines:
+            try:
+                z.value = engine.solve(Majorant((Surrogate(weights),))).x
+            except SolverError:
+                # The ball's many dependent rows can defeat DAQP, which may decline but not err.
+                assert (constraints, engine) == ("ball", engines[0])
+                continue
+            assert problem.objective.value == pytest.approx(optimum, rel=1e-6, abs=1e-6)
+            assert all(np.max(c.violation()) <= 1e-7 for c in stated)
+
+
+@pytest.mark.parametrize("solver", ["ECOS", "OSQP", "CLARABEL", "SCS", "HIGHS"])
+def test_a_named_solver_gets_every_subproblem_and_agrees(solver, monkeypatch):
+    if solver not in cp.installed_solvers():
+        pytest.skip(f"{solver} is not installed")
+    solve, used = cp.Problem.solve, []
+
+    def spy(problem, **options):
+        used.append(options["solver"])
+        return solve(problem, **options)
+
+    monkeypatch.setattr(cp.Problem, "solve", spy)
+    A, planted_x, y = planted(0, 20, 50, 7)
+    cases = [
+        (denoising(), DENOISED),
+        (recovery(), X_R),
+        (recovery(dccdf.Weibull(0.5), A, y), planted_x),
+    ]
+    for (x, problem), expected in cases:
+        used.clear()
+        result = dccdf.solve(problem, solver=solver.lower())
+        close(x.value, expected)
+        assert (result.status, result.solver) == ("converged", solver)
+        assert used == [solver] * result.n_iter
+
+
+def test_a_wrong_active_set_answer_is_caught(monkeypatch):
+    honest = DualActiveSet._round
+    monkeypatch.setattr(DualActiveSet, "_round", lambda *args: 1.01 * honest(*args))
+    result = dccdf.recover(np.eye(4), [0.5, 2, 5, -2], dccdf.MCP(1, 3), lam=1.5)
+    assert result.solver == "CLARABEL"
+    close(result.x, DENOISED)
+
+
+def test_the_choice_follows_structure_and_size():
+    A, _, y = planted(0)
+    big = sp.random_array((1500, 3000), density=0.004, rng=0, format="csr")
+    assert dccdf.recover(A, y).solver == "active_set"
+    assert dccdf.recover(A, y, constraints=lambda z: [z <= 9]).solver == "active_set"
+    assert dccdf.recover(A, y, constraints=lambda z: [cp.norm(z) <= 9]).solver == "CLARABEL"
+    assert dccdf.recover(aslinearoperator(A), y).solver == "admm"
+    assert dccdf.recover(big, big[:, :9] @ np.ones(9), dccdf.L1(), lam=0.1).solver == "admm"
+    assert dccdf.solve(denoising(np.arange(500.0))[1]).solver == "CLARABEL"
+    assert dccdf.solve(recovery(A=sp.eye_array(500), y=np.ones(500))[1]).solver == "HIGHS"
