@@ -1,0 +1,251 @@
+"""Pictures of penalties, solves, paths and sweeps. They need the ``plot`` extra.
+
+Each function draws on `ax` and returns it. Without one, it opens a new pyplot figure. None shows
+or saves a figure, or changes a Matplotlib setting. Other keywords go to ``ax.plot``, unless stated.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dccdf.dca.options import check_amount
+from dccdf.dca.result import Result
+from dccdf.experiments import Sweep
+from dccdf.extras import require
+from dccdf.model.program import Array
+from dccdf.penalties import Penalty
+from dccdf.recovery import Path
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["cdf", "convergence", "dc_parts", "path", "pdf", "phase_diagram", "success_curves"]
+
+#: At this many points a jump looks vertical, and a corner sharp.
+POINTS = 1001
+#: By default t runs just past this quantile, but a heavy tail is cut at a few natural scales.
+QUANTILE, SCALES = 0.99, 4.0
+#: A density with a pole is cut at this percentile of its values, so that the rest stays legible.
+CEILING = 98
+
+
+def cdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw F(t) from 0 to `upto`, which by default covers where F rises.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from dccdf import L0, MCP
+    >>> ax = Figure().add_subplot()
+    >>> for J in (L0(), MCP(1)):
+    ...     ax = cdf(J, upto=4, ax=ax)
+    >>> ax.get_legend_handles_labels()[1]
+    ['L0()', 'MCP(lam=1.0, gamma=3.0)']
+    """
+    t = _magnitudes(J, upto)
+    ax = _axes(ax, "$t$", "$F(t)$")
+    ax.plot(t, J.cdf(t), **{"label": repr(J), **style})
+    return ax
+
+
+def pdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw f(t), over the same range as `cdf`. An arrowhead at the top marks an infinite f(0).
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from dccdf import Weibull
+    >>> ax = pdf(Weibull(0.5), ax=Figure().add_subplot())
+    """
+    t = _magnitudes(J, upto)
+    f = J.pdf(t)
+    if (poles := t[np.isinf(f)]).size:
+        f = np.where(f <= np.percentile(f[np.isfinite(f)], CEILING), f, np.nan)
+    ax = _axes(ax, "$t$", "$f(t)$")
+    (line,) = ax.plot(t, f, **{"label": repr(J), **style})
+    for pole in poles:
+        ax.axvline(pole, ymax=0.97, color=line.get_color(), ls=":", marker="^", markevery=[1])
+    return ax
+
+
+def dc_parts(J: Penalty, *, upto: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw F with the convex G and H whose difference it is. See `Penalty.dc_parts`.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from dccdf import Weibull
+    >>> ax = dc_parts(Weibull(2), ax=Figure().add_subplot())
+    """
+    t = _magnitudes(J, upto)
+    G, H = J.dc_parts(t)
+    ax = _axes(ax, "$t$", repr(J))
+    ax.plot(t, G - H, label="$F = G - H$")
+    ax.plot(t, G, "--", label="$G$")
+    ax.plot(t, H, ":", label="$H$")
+    ax.legend()
+    return ax
+
+
+def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw a result's `history`: the stated objective after each step of the last stage.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from dccdf import MCP, recover
+    >>> result = recover([[1]], [2], MCP(1), lam=1.5, start=[0])
+    >>> ax = convergence(result, ax=Figure().add_subplot())
+    """
+    _check(result, Result)
+    if not result.history:
+        raise ValueError(f"This result has no steps to draw: its status is {result.status!r}.")
+    ax = _axes(ax, "step", "objective")
+    ax.plot(np.arange(len(result.history)) + 1, result.history, **{"marker": ".", **style})
+    ax.locator_params("x", integer=True, min_n_ticks=1)
+    return ax
+
+
+def path(result: Path, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw each coefficient that is ever nonzero, as λ falls. A dashed line marks the best λ.
+
+    Complex coefficients are drawn as magnitudes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import dccdf
+    >>> result = dccdf.path(np.eye(3), [3, -2, 0], dccdf.MCP(1), n_lams=10)
+    >>> path(result, ax=Figure().add_subplot()).get_legend_handles_labels()[1]
+    ['z[0]', 'z[1]']
+    """
+    _check(result, Path)
+    order = np.argsort(result.lams)
+    lams, coefs = result.lams[order], result.coefs[order]
+    coefs = abs(coefs) if np.iscomplexobj(coefs) else coefs
+    ax = _axes(ax, "λ", "coefficient")
+    if lams[0] > 0:
+        ax.set_xscale("log")
+    elif lams[-1] > 0:  # a logarithmic axis has no place for λ = 0
+        ax.set_xscale("symlog", linthresh=lams[lams > 0][0])
+    for j in np.flatnonzero((abs(coefs) > 0).any(axis=0)):
+        ax.plot(lams, coefs[:, j], **{"label": f"z[{j}]", **style})
+    ax.axvline(result.lams[result.best_index], color="black", linestyle="--", linewidth=1)
+    ax.xaxis.set_inverted(True)
+    return ax
+
+
+def success_curves(
+    result: Sweep,
+    methods: Any = None,
+    *,
+    confidence: float | None = 0.95,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw success rates against s, or against m if only that varies, with confidence bands.
+
+    `methods` is a name or a list of names, and by default all. A `confidence` of None leaves out
+    the bands. Where both m and s vary, each m has its own curve.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from dccdf import L1
+    >>> from dccdf.experiments import sweep
+    >>> result = sweep(L1(), m=10, N=20, s=[1, 4, 8], trials=3)
+    >>> ax = success_curves(result, ax=Figure().add_subplot())
+    """
+    names = _names(result, methods)
+    bands = None if confidence is None else result.intervals(confidence)
+    by_m = result.s.size == 1 and result.m.size > 1
+    sizes = (result.m if by_m else result.s).ravel()
+    order = np.argsort(sizes)
+    ax = _axes(ax, "measurements, $m$" if by_m else "nonzeros, $s$", "success rate")
+    for name in names:
+        curves = np.stack([result.rates[name], *(bands[name] if bands else ())], axis=-1)
+        curves = curves.reshape(-1, sizes.size, curves.shape[-1])[:, order]
+        for m, curve in zip(result.m.flat, curves, strict=False):
+            rate, *band = curve.T
+            label = f"{name}, m = {m}" if len(curves) > 1 else name
+            (line,) = ax.plot(sizes[order], rate, **{"label": label, "marker": ".", **style})
+            if band:
+                ax.fill_between(sizes[order], *band, color=line.get_color(), alpha=0.15, lw=0)
+    ax.set_ylim(-0.02, 1.02)
+    ax.locator_params("x", integer=True)
+    ax.legend()
+    return ax
+
+
+def phase_diagram(
+    result: Sweep,
+    method: str | None = None,
+    *,
+    colorbar: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Colour one method's success rate over m and s, with a line where it crosses one half.
+
+    `method` may be left out if the sweep has only one. Other keywords go to ``ax.pcolormesh``.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from dccdf import L1
+    >>> from dccdf.experiments import sweep
+    >>> result = sweep(L1(), m=[5, 15], N=20, s=[1, 4], trials=3)
+    >>> ax = phase_diagram(result, ax=Figure().add_subplot())
+    """
+    name, *others = _names(result, method)
+    if others:
+        raise ValueError(f"A phase diagram shows one method. Name one of {[name, *others]}.")
+    if min(result.m.size, result.s.size) < 2:
+        raise ValueError("A phase diagram needs several m and several s. Use success_curves.")
+    m, s = np.sort(result.m), np.sort(result.s)
+    rates = result.rates[name][np.ix_(result.m.argsort(), result.s.argsort())].T
+    ax = _axes(ax, "measurements, $m$", "nonzeros, $s$")
+    mesh = ax.pcolormesh(m, s, rates, **{"vmin": 0, "vmax": 1, "shading": "nearest", **style})
+    if (rates < 0.5).any() and (rates > 0.5).any():
+        ax.contour(m, s, rates, [0.5], colors="white")
+    if colorbar:
+        ax.figure.colorbar(mesh, ax=ax, label="success rate")
+    ax.locator_params(integer=True)
+    ax.set_title(name)
+    return ax
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").figure(layout="constrained").add_subplot()
+    _check(ax, require("matplotlib.axes", "plot").Axes)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _magnitudes(J: Penalty, upto: float | None) -> Array:
+    _check(J, Penalty)
+    if upto is None:
+        upto = float(np.fmin(1.25 * J.ppf(QUANTILE), SCALES * J.natural_scale)) or 1.0
+    if check_amount(upto, "upto") == 0:
+        raise ValueError("upto must be positive, not 0.")
+    return np.linspace(0, upto, POINTS)
+
+
+def _names(result: Sweep, methods: Any) -> list[str]:
+    _check(result, Sweep)
+    known = list(result.errors)
+    chosen = (
+        known if methods is None else methods if isinstance(methods, list | tuple) else [methods]
+    )
+    names = [str(method) for method in chosen]
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"The sweep's methods are {known}, not {names}.")
+    return names
+
+
+def _check(value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"Expected one {kind.__name__}, not {value!r}.")
