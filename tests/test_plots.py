@@ -133,6 +133,7 @@ def test_an_unfinished_sweep_is_drawn(ax, draw):
     assert ax.has_data()
 
 
+INFEASIBLE = dccdf.Result(dccdf.Status.INFEASIBLE, np.inf, [], 0, np.inf, None)
 GRID, CURVE = made_up_sweep([5, 9], [1, 2], [[2, 0], [4, 3]]), made_up_sweep(9, [1, 2], [4, 3])
 
 
@@ -144,7 +145,7 @@ GRID, CURVE = made_up_sweep([5, 9], [1, 2], [[2, 0], [4, 3]]), made_up_sweep(9, 
         (lambda: plots.pdf(dccdf.L1(), upto=0), ValueError, "upto must be positive"),
         (lambda: plots.cdf(dccdf.L1(), ax=Figure().subplots(2)), TypeError, "Expected one Axes"),
         (lambda: plots.path(GRID), TypeError, "Expected one Path"),
-        (lambda: plots.convergence(dccdf.recover([[1], [1]], [0, 1])), ValueError, "infeasible"),
+        (lambda: plots.convergence(INFEASIBLE), ValueError, "infeasible"),
         (lambda: plots.success_curves(GRID, "c"), ValueError, r"methods are \['a', 'b'\]"),
         (lambda: plots.phase_diagram(GRID), ValueError, "shows one method"),
         (lambda: plots.phase_diagram(CURVE, "a"), ValueError, "several m and several s"),
