@@ -40,7 +40,7 @@ REACHED = 1e-3
 
 @dataclass
 class Case:
-    """Minimise loss(Bz − b) + lam·J(z) with Az = y and one more constraint, which `inside` meets."""
+    """Minimise loss(Bz − b) + lam·J(z) with Az = y and one constraint that `inside` meets."""
 
     seed: int
 

@@ -129,7 +129,7 @@ def solve(
     watched = options if callback is None else replace(options, callback=show)
     outcome = search(Search(make_engine), engine, watched, x)
 
-    if outcome.best is None and outcome.error is not None:
+    if outcome.error is not None and not outcome.n_iter:  # nothing was solved, so nothing changes
         raise outcome.error
     values: list[Any] = [None] * len(variables)
     if outcome.best is not None:

@@ -13,12 +13,14 @@ from dccdf.errors import ConvergenceWarning
 _QUIET = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
-def result_of(outcome: Outcome, sign: int, measure: Callable[[], tuple[float, float]]) -> Result:
+def result_of(
+    outcome: Outcome, sign: int, measure: Callable[[], tuple[float, float]] | None = None
+) -> Result:
     """Return the result. `measure` recomputes the value and the violation at the best point."""
     best, status = outcome.best, outcome.status
     value = sign * {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf}.get(status, np.nan)
     violation, solver = np.inf, outcome.solver
-    if best is not None:
+    if best is not None and measure is not None:
         value, violation = sign * best.objective, best.violation
         solver = best.point.solver or solver
         # A CDF that has raised once may raise again, and must not cost the caller the point.

@@ -2,14 +2,16 @@
 
 import difflib
 import numbers
+import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from dccdf.dca.result import Iterate
 from dccdf.engines.solvers import checked_solver
+from dccdf.model.program import Array
 from dccdf.penalties import L1
 from dccdf.penalties.surrogates import check_kind
 from dccdf.tasks import workers
@@ -41,6 +43,21 @@ class Options:
             hint = f"Did you mean {close[0]!r}?" if close else f"The options are {[*also, *names]}."
             raise TypeError(f"Unknown option {name!r}. {hint}")
         return cls(**given)
+
+    @property
+    def narrows(self) -> bool:
+        """Whether continuation is on for a start that the caller did not give."""
+        return self.continuation is None or bool(self.continuation)
+
+    def deadline(self) -> float:
+        """Return when a solve that begins now runs out of time."""
+        return time.time() + (np.inf if self.time_limit is None else self.time_limit)
+
+    def showing(self, convert: Callable[[Array], Array]) -> "Options":
+        """Return the options with a callback that is shown `convert(x)` in place of x."""
+        if (callback := self.callback) is None:
+            return self
+        return replace(self, callback=lambda at: callback(replace(at, x=convert(at.x))))
 
     def __post_init__(self) -> None:
         check_kind(L1(), self.surrogate)

@@ -1,6 +1,7 @@
 """The ways from a start to a stationary point of the stated problem."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -26,8 +27,7 @@ SPREADS = (0.3, 1.0, 2.0)
 
 def from_l1(run: Run) -> None:
     """Begin at the ℓ1 solution, or at that of the convex parts alone."""
-    program = run.program
-    narrowing = run.options.continuation is None or bool(run.options.continuation)
+    program, narrowing = run.program, run.options.narrows
     try:
         point = l1_start(run, [1.0] * len(run.terms), rough=narrowing)
     except UnboundedError:
@@ -84,10 +84,13 @@ def from_random(run: Run, around: Array, index: int) -> None:
         point = run.jittered(around, spread)
         if not run.terms:
             return point
-        point, widths = first_widths(run, l1_start(run, factors, point, rough=True), ease=False)
+        # Random weights may undercut the penalty, so a subproblem without a bound proves nothing.
+        with suppress(UnboundedError):
+            point = l1_start(run, factors, point, rough=True)
+        point, widths = first_widths(run, point, ease=False)
         # A wide penalty is nearly ℓ1, and would forget the random start.
         share = ONE_STAGE ** run.rng.uniform(0.5, 2.0)
-        stages = np.inf if run.options.continuation in (None, True) else 1
+        stages = np.inf if run.options.narrows else 1
         return narrow(run, certified(run, point), [share * width for width in widths], stages)
 
     _best_of(run, opening_price(run), [route])

@@ -93,14 +93,17 @@ class Run:
     def solve(self, majorant: Majorant) -> Point:
         """Solve one subproblem, unless a limit is reached. The first is always solved."""
         outcome = self.outcome
-        if outcome.n_iter >= self.options.max_iters:
-            raise HaltError(Status.MAX_ITERS, f"max_iters={self.options.max_iters} was reached.")
+        self.check_iterations()
         if outcome.n_iter:
             self.check_time()
         point = self.engine.solve(replace(majorant, deadline=self.deadline))
         outcome.n_iter += 1
         outcome.solver, self.accurate = point.solver, point.accurate
         return point
+
+    def check_iterations(self) -> None:
+        if self.outcome.n_iter >= self.options.max_iters:
+            raise HaltError(Status.MAX_ITERS, f"max_iters={self.options.max_iters} was reached.")
 
     def check_time(self) -> None:
         if time.time() > self.deadline:

@@ -1,6 +1,7 @@
 """Choose an engine by a problem's structure and size, and refuse what an engine cannot take."""
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import scipy.sparse as sp
 
 from dccdf.engines.active_set import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.backends import ActiveSet, Backend, InteriorPoint, Simplex, Splitting
 from dccdf.engines.dual import MAX_ENTRIES, MAX_ROWS
 from dccdf.engines.plain import CvxpyEngine
 from dccdf.engines.protocol import Engine, SolverError, WithFallback
-from dccdf.engines.warm import ActiveSet, Backend, InteriorPoint, Simplex, WarmEngine
+from dccdf.engines.warm import WarmEngine
 from dccdf.model.compiled import Compiled, NotQuadraticError, Quadratic
 from dccdf.model.fit import Fit
 from dccdf.model.model import Model
@@ -24,6 +26,8 @@ FEW_ROWS, DENSE = 100, 0.05
 MAX_CVXPY_NONZEROS = 2e7
 #: Up to this many entries an interior-point solve takes a fraction of a second.
 SMALL = 2e4
+#: From this many columns on, OSQP's speed is worth a try before Clarabel's robustness.
+LARGE = 2_000
 
 
 def model_engine(
@@ -49,18 +53,25 @@ def model_engine(
                 "Use engine='auto' or 'cvxpy'."
             ) from None
         return plain()
-    quadratic = compiled.quadratic
+    backends: list[Callable[[Quadratic], Backend]] = [Simplex]
+    if compiled.quadratic.P.nnz:
+        # OSQP swaps the process's signal handler, which only the main thread can do safely.
+        is_main = threading.current_thread() is threading.main_thread()
+        is_large = compiled.quadratic.q.size > LARGE
+        backends = [Splitting, InteriorPoint] if is_main and is_large else [InteriorPoint]
+    if engine == "active_set" or _is_dense(compiled.quadratic):
+        backends.insert(0, ActiveSet)
 
-    def sparse() -> Engine:
-        backend: Backend = InteriorPoint(quadratic) if quadratic.P.nnz else Simplex(quadratic)
-        return WithFallback(WarmEngine(compiled, backend), plain)
-
-    if engine == "active_set" or _is_dense(quadratic):
+    def chain(first: int) -> Engine:
+        if first == len(backends):
+            return plain()
         try:
-            return WithFallback(WarmEngine(compiled, ActiveSet(quadratic)), sparse)
-        except SolverError:  # it has no rows, or too many
-            pass
-    return sparse()
+            fast = WarmEngine(compiled, backends[first](compiled.quadratic))
+        except SolverError:  # too many rows for the active-set method
+            return chain(first + 1)
+        return WithFallback(fast, lambda: chain(first + 1))
+
+    return chain(0)
 
 
 def fit_engine(fit: Fit, engine: str) -> Engine:

@@ -3,23 +3,19 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dccdf.engines.protocol import InfeasibleError, SolverError, UnboundedError
-from dccdf.engines.solvers import default_solvers, is_near_miss, noise_of, settings_of
+from dccdf.engines.solvers import answers, noise_of
 from dccdf.model.interior import centring_problem, towards
 from dccdf.model.model import Model
 from dccdf.model.program import FEASIBLE, Array, Majorant, Point
 from dccdf.model.subproblem import Subproblems
 from dccdf.model.tangent import OutsideDomainError
 from dccdf.model.trees import dense, is_discrete
-
-#: A solver's status, and the value that it gives each variable, by id.
-Answer = tuple[str, Mapping[int, Any]]
 
 
 class CvxpyEngine:
@@ -30,16 +26,16 @@ class CvxpyEngine:
     ) -> None:
         self.program = model
         self._subproblems = Subproblems(model)
-        self._solver, self._options = solver, dict(options or {})
+        self._solver, self._options = solver, options
         self._has_solved = False
-        self._accepted: cp.Problem | None = None
 
     def solve(self, majorant: Majorant) -> Point:
         problem = self._problem(majorant)
         # Slacks keep the feasible set the same, so after one answer infeasibility is a mistake.
         may_be_infeasible = not self._has_solved or majorant.price == np.inf
         doubtful, faults = [], []
-        for name, (status, values) in self._answers(problem):
+        for name, answer in answers(problem, self._solver, self._options):
+            status, values = answer.status, answer.primal_vars
             if status == cp.INFEASIBLE and may_be_infeasible:
                 raise InfeasibleError
             if status == cp.UNBOUNDED:
@@ -68,51 +64,6 @@ class CvxpyEngine:
             except OutsideDomainError as error:
                 atom = str(error)
         raise SolverError(f"no point was found at which {atom} has a tangent")
-
-    def _answers(self, problem: cp.Problem) -> Iterator[tuple[str, Answer]]:
-        """Yield the answer of each solver that takes the problem."""
-        if self._solver is not None:
-            name = self._solver if isinstance(self._solver, str) else self._solver.name()
-            yield name, self._ask_named(problem, name)
-            return
-        refusals = []
-        names = default_solvers(problem)
-        for name in names:
-            settings = settings_of(name)
-            try:
-                data, steps, inverse = problem.get_problem_data(name, solver_opts=settings)
-            except cp.SolverError as error:
-                refusals.append(error)
-                continue
-            # These steps are `problem.solve`, without its warnings about answers that we pass over.
-            try:
-                raw = steps.solve_via_data(problem, data, True, False, settings)
-                solution = steps.invert(raw, inverse)
-            except Exception as error:
-                yield name, (repr(error), {})
-            else:
-                near = solution.status == cp.OPTIMAL_INACCURATE and is_near_miss(name, raw)
-                yield name, (cp.OPTIMAL if near else solution.status, solution.primal_vars)
-        if len(refusals) == len(names):
-            raise ValueError(f"No installed solver takes this model's subproblems: {refusals[0]}")
-
-    def _ask_named(self, problem: cp.Problem, name: str) -> Answer:
-        settings = settings_of(name, self._options, problem)
-        if problem is not self._accepted:
-            try:
-                problem.get_problem_data(self._solver, solver_opts=settings)
-            except cp.SolverError as error:
-                raise ValueError(f"{name} cannot take this model's subproblems. {error}") from None
-            self._accepted = problem
-        try:
-            problem.solve(solver=self._solver, **settings)
-        except Exception as error:
-            if self._options and not self._has_solved and isinstance(error, TypeError | ValueError):
-                raise ValueError(
-                    f"{name} refuses solver_options={self._options}: {error}"
-                ) from None
-            return repr(error), {}
-        return problem.status, {variable.id: variable.value for variable in problem.variables()}
 
     def _restore(self, values: Mapping[int, Any]) -> Array:
         """Return the model's x. A variable that the subproblem does not mention is 0."""
@@ -143,6 +94,7 @@ class CvxpyEngine:
         """A point well inside the tangents' domains, if there is one."""
         if not any(tangent.domain for _, tangent in self.program.tangents):
             return []
-        answers = (answer for _, answer in self._answers(centring_problem(self._subproblems)))
-        found = (values for status, values in answers if status in cp.settings.SOLUTION_PRESENT)
-        return [self._restore(values) for values in islice(found, 1)]
+        for _, answer in answers(centring_problem(self._subproblems), self._solver, self._options):
+            if answer.status in cp.settings.SOLUTION_PRESENT:
+                return [self._restore(answer.primal_vars)]
+        return []

@@ -1,10 +1,11 @@
-"""What we know about CVXPY's solvers: which to try, and how to make them accurate."""
+"""Ask CVXPY's solvers: which to try, and how to make them accurate."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver
 
 from dccdf.model.trees import nodes
@@ -46,7 +47,7 @@ def checked_solver(solver: Any) -> Any:
     return solver.upper()
 
 
-def default_solvers(problem: cp.Problem) -> list[str]:
+def _default_solvers(problem: cp.Problem) -> list[str]:
     """Return the installed solvers to try on a problem, the best for its class first."""
     if problem.is_mixed_integer():
         names = [cp.HIGHS, cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.SCIP, cp.ECOS_BB]
@@ -61,20 +62,67 @@ def default_solvers(problem: cp.Problem) -> list[str]:
     return [name for name in names if name in _installed()]
 
 
-def settings_of(
-    name: str, options: Mapping[str, Any] | None = None, named_for: cp.Problem | None = None
-) -> dict[str, Any]:
-    """Return a solver's settings. The user's options prevail.
+def settings_of(name: str, options: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Return the settings for a solver that we chose, with these options on top."""
+    return {**(_DEFAULT_SCS if name == cp.SCS else _SETTINGS.get(name, {})), **(options or {})}
 
-    Where the user named the solver for a problem, CVXPY would report a near miss as inaccurate.
-    So on curved cones the stock tolerances stay.
+
+def answers(
+    problem: cp.Problem, solver: Any = None, options: Mapping[str, Any] | None = None
+) -> Iterator[tuple[str, Solution]]:
+    """Yield the named solver's answer, or else that of each default one which takes the problem.
+
+    What a solver raises becomes its status. ValueError means that no solver takes the problem, or
+    that the options are refused.
     """
-    options = options or {}
-    if named_for is None:
-        return {**(_DEFAULT_SCS if name == cp.SCS else _SETTINGS.get(name, {})), **options}
-    stalls = name in (cp.CLARABEL, cp.ECOS) and not named_for.is_qp()
-    # `eps` is SCS's older name for both of its tolerances.
-    return {**({} if stalls or "eps" in options else _SETTINGS.get(name, {})), **options}
+    if solver is not None:
+        name = solver if isinstance(solver, str) else solver.name()
+        yield name, _ask_named(problem, solver, name, options or {})
+        return
+    refusals, names = [], _default_solvers(problem)
+    for name in names:
+        settings = settings_of(name)
+        try:
+            data, steps, inverse = problem.get_problem_data(name, solver_opts=settings)
+        except cp.SolverError as error:
+            refusals.append(error)
+            continue
+        # These steps are `problem.solve`, without its warnings about answers that we pass over.
+        try:
+            raw = steps.solve_via_data(problem, data, True, False, settings)
+            solution = steps.invert(raw, inverse)
+        except Exception as error:
+            solution = _failure(error)
+        if solution.status == cp.OPTIMAL_INACCURATE and is_near_miss(name, raw):
+            solution.status = cp.OPTIMAL
+        yield name, solution
+    if len(refusals) == len(names):
+        raise ValueError(f"No installed solver takes this model's subproblems: {refusals[0]}")
+
+
+def _ask_named(problem: cp.Problem, solver: Any, name: str, options: Mapping[str, Any]) -> Solution:
+    # CVXPY would report a near miss as inaccurate, so on curved cones the stock tolerances stay.
+    # They do too beside `eps`, which is SCS's older name for both of its own.
+    stock = "eps" in options or (name in (cp.CLARABEL, cp.ECOS) and not problem.is_qp())
+    settings, is_new = {**({} if stock else _SETTINGS.get(name, {})), **options}, not problem.status
+    if is_new:
+        try:
+            problem.get_problem_data(solver, solver_opts=settings)
+        except cp.SolverError as error:
+            raise ValueError(f"{name} cannot take this model's subproblems. {error}") from None
+    try:
+        problem.solve(solver=solver, **settings)
+    except Exception as error:
+        if options and is_new and isinstance(error, TypeError | ValueError):
+            raise ValueError(f"{name} refuses solver_options={options}: {error}") from None
+        return _failure(error)
+    values = {variable.id: variable.value for variable in problem.variables()}
+    duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
+    return Solution(problem.status, problem.value, values, duals, {})
+
+
+def _failure(error: Exception) -> Solution:
+    return Solution(repr(error), None, {}, {}, {})
 
 
 def is_near_miss(name: str, raw: Any) -> bool:

@@ -1,7 +1,6 @@
 """One linear model to fit: a mean loss plus alpha·J(coef), handed to the engines."""
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -24,8 +23,9 @@ from dccdf.model.model import Model
 from dccdf.model.program import Array, Term
 from dccdf.model.reading import copy_of
 from dccdf.penalties import Penalty
-from dccdf.recovery.paths import Tracer, chosen_entries, fit_engine_at, shortfall, size_price
+from dccdf.recovery.ebic import chosen_entries, size_price
 from dccdf.recovery.task import Task, checked_constraints
+from dccdf.recovery.tracer import Tracer, fit_engine_at, shortfall
 
 #: The length of an automatic grid: neighbours differ by a quarter in the size that gets in.
 N_ALPHAS = 30
@@ -55,10 +55,6 @@ class Problem:
     options: Options
     #: Whether J measures each coefficient in units of its feature's size.
     standardise: bool = False
-
-    def __post_init__(self) -> None:
-        # A penalty caches what it derives, which scikit-learn would take for a changed parameter.
-        object.__setattr__(self, "penalty", copy(self.penalty))
 
     def at(self, alpha: float) -> Fitted:
         """Return the fit at one alpha."""

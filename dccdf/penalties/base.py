@@ -43,6 +43,11 @@ class Penalty(ABC):
             value = as_parameter(getattr(self, field.name), name, **field.metadata)
             object.__setattr__(self, field.name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Without what is cached, a pickle is the same before and after use. scikit-learn checks so.
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields}
+
     @abstractmethod
     def _cdf(self, t: Array) -> Array:
         """F on [0, ∞]. NumPy's warnings are off here, and in the next two."""

@@ -1,7 +1,6 @@
 """The density of a user's CDF: by differences if none is given, and its limit at 0."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -54,17 +53,14 @@ class Density:
             beyond = self.high * 2.0 ** np.arange(1, OVERSHOOT + 1)
             self.high *= 2.0 ** np.cumprod(np.isfinite(given.probe(beyond))).sum()
         self._check(table)
+        self._at_zero = np.array(np.inf if self.order < 1 else 0.0)
+        if self.order == 1:
+            self._at_zero = self._evaluate(np.array(0.0))
 
     def __call__(self, t: Array) -> Array:
         """Return f(t), for t in [0, ∞]."""
         # Solves ask again and again whether there is a pole.
         return self._at_zero if t.ndim == 0 and t == 0 else self._evaluate(t)
-
-    @cached_property
-    def _at_zero(self) -> Array:
-        if self.order != 1:
-            return np.array(np.inf if self.order < 1 else 0.0)
-        return self._evaluate(np.array(0.0))
 
     def _evaluate(self, t: Array) -> Array:
         inside = np.fmin(np.fmax(t.ravel(), self.low), self.high)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dccdf.dca.delivery import result_of
 from dccdf.dca.options import Options
-from dccdf.dca.result import Iterate, Result, Status
+from dccdf.dca.result import Result, Status
 from dccdf.dca.run import Outcome
 from dccdf.dca.search import Search, search
 from dccdf.engines.choice import choose, fit_engine, model_engine
@@ -42,27 +42,28 @@ class Task:
 
     def solve(self, start: Array | None = None) -> tuple[Outcome, Result]:
         """Search, and return the outcome with the result to deliver."""
-        self._engine_name  # noqa: B018  (a problem that no engine takes is refused first)
+        _ = self._engine_name  # a problem that no engine takes is refused before any work
         if self._inconsistency:
             outcome = Outcome(Status.INFEASIBLE, self._inconsistency, warns=True)
-            return outcome, result_of(outcome, 1, lambda: (np.inf, np.inf))
-        engine, options = self.make_engine(), self.options
-        if (callback := options.callback) is not None:
-
-            def show(iterate: Iterate) -> None:
-                callback(replace(iterate, x=self._z(iterate.x)))
-
-            options = replace(options, callback=show)
+            return outcome, result_of(outcome, 1)
+        engine = self.make_engine()
         if start is not None:
             others = np.zeros(engine.program.spread.size - start.size)
             start = np.concatenate([start * self._scaled[1], others])
-        portable = (
-            self if callback is None else replace(self, options=replace(options, callback=None))
-        )
-        outcome = search(
-            Search(portable.make_engine, self._exact, self._guess), engine, options, start
-        )
+        what = Search(self.portable.make_engine, self._exact, self._guess)
+        outcome = search(what, engine, self.options.showing(self.z), start)
         return outcome, self.result(outcome, engine.program)
+
+    @property
+    def portable(self) -> "Task":
+        """The task without its callback, which a worker could neither be sent nor use."""
+        if self.options.callback is None:
+            return self
+        return replace(self, options=replace(self.options, callback=None))
+
+    def z(self, x: Array) -> Array:
+        """Return an engine's point in the caller's units."""
+        return x[: self.weights.size] / self._scaled[1]
 
     def make_engine(self) -> Engine:
         """Return a new engine for `fit`."""
@@ -77,14 +78,14 @@ class Task:
     def result(self, outcome: Outcome, program: Program) -> Result:
         """Return the result in the caller's units, with an exact fit's zeros made exact."""
         if outcome.best is None:
-            return result_of(outcome, 1, lambda: (np.inf, np.inf))
+            return result_of(outcome, 1)
         point, likely_exact = outcome.best.point, False
         if (exact := outcome.exact) and outcome.error is None:
-            after, before = (self._value(self._z(p.x)) for p in (exact, point))
+            after, before = (self._value(self.z(p.x)) for p in (exact, point))
             rounding = 100 * max(FEASIBLE, self.system.precision)
             if after <= before or peak(exact.x - point.x) <= rounding * peak(point.x):
                 point, likely_exact = exact, True
-        z = self._z(point.x)
+        z = self.z(point.x)
         result = result_of(
             outcome, 1, lambda: (self._value(z), self._violation(z, point.x, program))
         )
@@ -166,9 +167,6 @@ class Task:
         columns = self._scaled[1]
         z = variable if (columns == 1).all() else cp.multiply(1 / columns, variable)
         return checked_constraints(self.constraints, z)
-
-    def _z(self, x: Array) -> Array:
-        return x[: self.weights.size] / self._scaled[1]
 
     def _value(self, z: Array) -> float:
         A, y, _ = self.system

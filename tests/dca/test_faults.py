@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import dccdf
+from dccdf.engines.backends import Simplex
 from dccdf.engines.dual import DualActiveSet
-from dccdf.engines.warm import Simplex
 from tests.cases import A_R, DENOISED, X_R, Y_R, close, denoising, planted, recovery, two_minima
 
 L1_ANSWER = [8, 0, 1, 1]

@@ -9,9 +9,10 @@ from scipy.sparse.linalg import aslinearoperator
 import dccdf
 from dccdf.engines.active_set import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.backends import ActiveSet, InteriorPoint, Simplex
 from dccdf.engines.dual import DualActiveSet
 from dccdf.engines.protocol import SolverError
-from dccdf.engines.warm import ActiveSet, InteriorPoint, Simplex, WarmEngine
+from dccdf.engines.warm import WarmEngine
 from dccdf.experiments import correlated, oversampled_dct
 from dccdf.model.compiled import Compiled
 from dccdf.model.fit import Fit
@@ -163,4 +164,5 @@ def test_the_choice_follows_structure_and_size():
     assert dccdf.recover(aslinearoperator(A), y).solver == "admm"
     assert dccdf.recover(big, big[:, :9] @ np.ones(9), dccdf.L1(), lam=0.1).solver == "admm"
     assert dccdf.solve(denoising(np.arange(500.0))[1]).solver == "CLARABEL"
+    assert dccdf.solve(denoising(np.arange(2000.0))[1]).solver == "OSQP"
     assert dccdf.solve(recovery(A=sp.eye_array(500), y=np.ones(500))[1]).solver == "HIGHS"

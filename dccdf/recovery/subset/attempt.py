@@ -109,8 +109,7 @@ class Attempt:
         """Keep a better point. Each counts as an iteration, but for the first."""
         run, outcome = self._run, self._run.outcome
         if self._is_feasible or not outcome.n_iter:
-            if outcome.n_iter >= (limit := run.options.max_iters):
-                raise HaltError(Status.MAX_ITERS, f"max_iters={limit} was reached.")
+            run.check_iterations()
             outcome.n_iter += 1
         if not self._is_feasible:
             outcome.history = []

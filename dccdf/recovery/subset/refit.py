@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from dccdf.dca.options import Options
 from dccdf.engines.protocol import SolverError
-from dccdf.engines.solvers import VERTEX_NOISE, default_solvers, noise_of, settings_of
+from dccdf.engines.solvers import VERTEX_NOISE, answers, noise_of
 from dccdf.model.program import FEASIBLE, Array, peak
 from dccdf.model.subproblem import Scaled
 from dccdf.model.trees import dense
@@ -136,23 +136,16 @@ class Refit:
 
     def _answers(self, problem: cp.Problem) -> Iterator[tuple[str, Any, Any]]:
         """Yield each solver's name, values and multipliers, until one proves there are none."""
-        named, faults = self._options.solver, []
-        solvers = default_solvers(problem) if named is None else [named]
-        for solver in solvers:
-            name = solver if isinstance(solver, str) else solver.name()
-            settings = settings_of(name, self._options.solver_options)
-            try:
-                status, values, duals = _ask(problem, solver, settings, named=named is not None)
-            except Exception as error:
-                faults.append(f"{name}: {error!r}")
-                continue
-            if status in cp.settings.INF_OR_UNB:
+        faults, answered = [], False
+        for name, answer in answers(problem, self._options.solver, self._options.solver_options):
+            if answer.status in cp.settings.INF_OR_UNB:
                 return
-            if status in cp.settings.SOLUTION_PRESENT:
-                yield name, values, duals
+            if answer.status in cp.settings.SOLUTION_PRESENT:
+                answered = True
+                yield name, answer.primal_vars, answer.dual_vars
             else:
-                faults.append(f"{name}: {status}")
-        if len(faults) == len(solvers):
+                faults.append(f"{name}: {answer.status}")
+        if not answered:
             raise SolverError("; ".join(faults))
 
     @cached_property
@@ -169,17 +162,6 @@ class Refit:
     @cached_property
     def _others(self) -> list[cp.Constraint]:
         return [self._scaled.transfer(constraint) for constraint in self._region.others]
-
-
-def _ask(problem: cp.Problem, solver: Any, settings: Any, *, named: bool) -> tuple[str, Any, Any]:
-    """Return a solver's status, and its values and multipliers by id."""
-    if named:
-        problem.solve(solver=solver, **settings)
-        solution = problem.solution
-    else:  # the same steps, without the warning about an answer that is checked anyway
-        data, steps, inverse = problem.get_problem_data(solver, solver_opts=settings)
-        solution = steps.invert(steps.solve_via_data(problem, data, True, False, settings), inverse)
-    return solution.status, solution.primal_vars, solution.dual_vars
 
 
 def _between(floor: Array, rows: Any, x: cp.Expression, ceiling: Array) -> list[cp.Constraint]:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from dccdf.dca.continuation import first_widths, l1_start, narrow
 from dccdf.dca.routes import ONE_STAGE
-from dccdf.dca.run import Outcome, Run
+from dccdf.dca.run import Run
 from dccdf.inputs import System
 from dccdf.model.fit import Fit
 from dccdf.model.program import Array, Point, peak
@@ -41,7 +41,7 @@ class Starts:
     def convex(self, price: float) -> Array:
         """Return the ℓ1 solution."""
         run = self._priced(price)
-        return self._stated(run, l1_start(run, [1.0], rough=True))
+        return self._stated(l1_start(run, [1.0], rough=True))
 
     def narrowed(self, price: float, *, random: bool) -> Array:
         """Return where continuation ends, from the ℓ1 solution under equal or random weights."""
@@ -50,7 +50,7 @@ class Starts:
         point, widths = first_widths(run, l1_start(run, [factors], rough=True), ease=True)
         # A wide penalty is nearly ℓ1, and would forget the random start.
         widths = [ONE_STAGE * width if random else width for width in widths]
-        return self._stated(run, narrow(run, point, widths))
+        return self._stated(narrow(run, point, widths))
 
     def _priced(self, price: float) -> Run:
         """Return a run in which an entry of typical size and weight costs the price."""
@@ -64,9 +64,8 @@ class Starts:
         outer.stage_count += 1
         return run
 
-    def _stated(self, run: Run, point: Point) -> Array:
+    def _stated(self, point: Point) -> Array:
         """Return z in the caller's units, and after it the constraints' other variables."""
         self._run.outcome.solver = point.solver
-        z = self._task.result(Outcome(best=run.stated.assess(point)), run.program).x
-        assert z is not None
+        z = self._task.z(point.x)
         return np.concatenate([z, point.x[z.size :]])

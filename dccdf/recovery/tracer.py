@@ -1,0 +1,178 @@
+"""Follow a minimiser along a grid of lam, each solve begun at the one before."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from dccdf.dca.options import Options, check_amount, check_count
+from dccdf.dca.pricing import opening_price, settle
+from dccdf.dca.result import Status
+from dccdf.dca.routes import follow, from_l1, from_start
+from dccdf.dca.run import Outcome, Run
+from dccdf.dca.search import Search, search
+from dccdf.dca.stage import Stage, Widened, has_pole
+from dccdf.engines.protocol import Engine
+from dccdf.model.program import Array, Point, Term
+from dccdf.penalties.surrogates import check_kind
+from dccdf.recovery.task import Task
+
+#: An automatic grid ends where an entry needs only this share of the first one's size to get in.
+DEPTH = 1e-3
+#: The search for the grid's top begins this far above a guess, falls by this factor for at most
+#: so many steps, and then bisects, to within 2%.
+STRIDE, STRIDES, BISECTIONS = 10.0, 12, 7
+#: The solution has left the top of the path once its loss has fallen by this share. The search's
+#: solves need be no finer.
+MOVED = 1e-2
+#: Before each descent the penalty is widened to these multiples of the size at which an entry
+#: pays for itself. The last thresholds as ℓ0 does, and the others let in entries that only pay
+#: together.
+WIDENINGS = (1.6, 0.8, 0.4)
+
+
+class Tracer:
+    """Follows the minimiser of a loss plus lam times one penalty term, on one engine.
+
+    `engine_at(lam)` makes an engine, and `curvature` is the loss's along a typical entry.
+    """
+
+    def __init__(
+        self, engine_at: Callable[[float], Engine], options: Options, curvature: float
+    ) -> None:
+        self.engine = engine_at(1.0)
+        self._engine_at, self._options, self._curvature = engine_at, options, curvature
+        # Any other terms are the constraints'. A model drops a penalty whose weights are all 0.
+        self._term = next((t for t in self.engine.program.terms if t.load is None), None)
+        if self._term is not None:
+            check_kind(self._term.penalty, options.surrogate)
+        self._deadline = options.deadline()
+
+    def grid(self, count: int, min_ratio: float | None = None) -> Array:
+        """Return a geometric grid, from where the solution begins to change."""
+        check_count(count, "The length of the grid", 1)
+        if min_ratio is not None and not 0 < check_amount(min_ratio, "min_ratio") < 1:
+            raise ValueError(f"min_ratio must lie between 0 and 1, not {min_ratio}.")
+        term, top, ratio = self._term, 1.0, DEPTH
+        if term is not None and term.weights.any():
+            top = self._top(term)
+            # An entry of size t gets in at a lam that is proportional to t²/F(t).
+            first, last = term.penalty.cdf(self._break_even(top) * np.array([1, DEPTH]))
+            ratio = min(DEPTH**2 * first / last, DEPTH) if last else DEPTH
+        return np.geomspace(top, top * (min_ratio or ratio), count)
+
+    def along(self, lams: Array, progress: str | None = None) -> Iterator[Outcome]:
+        """Yield the outcome at each lam, begun at the point before."""
+        point = None
+        for lam in lams if progress is None else tqdm(lams, progress):
+            outcome = self._solve(lam, point, self._options)
+            if self._options.restarts and outcome.status == Status.CONVERGED:
+                outcome = self._restarted(lam, outcome)
+            point = point if outcome.best is None else outcome.best.point
+            yield outcome
+
+    def _solve(self, lam: float, start: Point | None, options: Options) -> Outcome:
+        terms = tuple(
+            replace(term, weights=lam * term.weights) if term.load is None else term
+            for term in self.engine.program.terms
+        )
+        run = Run(self.engine, options, terms=terms, deadline=self._deadline)
+        return follow(run, from_l1 if start is None else partial(self._onwards, lam, start))
+
+    def _onwards(self, lam: float, point: Point, run: Run) -> None:
+        """Let in the entries that a steep penalty would hold at zero, and then descend."""
+        run.note(run.stated.assess(point))  # so that the end is no worse than this
+        run.check_time()
+        run.price = opening_price(run, feasible=True)
+        for width in self._widths(lam):
+            parts = [Widened.to(t, width if t.load is None else t.size) for t in run.terms]
+            point = settle(run, Stage(tuple(parts), rough=True), point).point
+        from_start(run, point.x)
+
+    def _widths(self, lam: float) -> list[float]:
+        if self._term is None or not (lam and self._term.weights.any()):
+            return []
+        penalty, size = self._term.penalty, self._break_even(lam)
+        widths = [share * size for share in WIDENINGS]
+        if has_pole(penalty):
+            return widths
+        widening = self._options.narrows
+        return [width for width in widths if widening and width > penalty.natural_scale]
+
+    def _break_even(self, lam: float) -> float:
+        """Return the largest t at which curvature·t²/2 is no more than a typical entry's cost."""
+        sizes, lams = self._break_evens
+        return float(sizes[np.flatnonzero(lams <= lam).max(initial=0)])
+
+    @cached_property
+    def _break_evens(self) -> tuple[Array, Array]:
+        assert self._term is not None
+        term = self._term
+        sizes = term.size * np.geomspace(1e-9, 1e6, 700)
+        costs = np.median(term.weights[term.weights > 0]) * term.penalty.cdf(sizes)
+        with np.errstate(divide="ignore", over="ignore"):
+            return sizes, self._curvature * sizes**2 / 2 / costs
+
+    def _restarted(self, lam: float, warm: Outcome) -> Outcome:
+        assert warm.best is not None
+        left = max(self._deadline - time.time(), 0.0)
+        make_engine = partial(self._engine_at, lam)
+        options = replace(self._options, time_limit=left)
+        outcome = search(Search(make_engine), make_engine(), options, warm.best.point.x)
+        outcome.n_iter += warm.n_iter
+        return outcome
+
+    def _top(self, term: Term) -> float:
+        """Return about the least lam whose solution is still that of a prohibitive one.
+
+        It is found by solving, because under constraints no formula gives it: on the simplex the
+        sparsest point is a vertex, and ℓ1 is constant.
+        """
+        cheapest = term.weights[term.weights > 0].min() * (term.penalty.cdf(term.size) or 1.0)
+        high = guess = STRIDE * (self.engine.program.loss_size or 1.0) / cheapest
+        options = replace(self._options, callback=None, tol=max(self._options.tol, MOVED))
+
+        def solved(lam: float, start: Point | None) -> Point | None:
+            outcome = self._solve(lam, start, options)
+            if outcome.error is not None:
+                raise outcome.error
+            return None if outcome.best is None else outcome.best.point
+
+        if (sparsest := solved(high, None)) is None:
+            return guess
+
+        def grows(point: Point | None) -> bool:
+            old, new = (np.count_nonzero(p.magnitudes[0]) for p in (sparsest, point or sparsest))
+            return bool(new > old and term.penalty.pdf(0.0) > 0)
+
+        def moves(lam: float) -> bool:
+            point = solved(lam, sparsest) or sparsest
+            return grows(point) or point.loss < (1 - MOVED) * sparsest.loss
+
+        for _ in range(STRIDES):
+            if moves(low := high / STRIDE):
+                break
+            high = low
+        else:
+            return guess
+        for _ in range(BISECTIONS):
+            middle = np.sqrt(low * high)
+            low, high = (middle, high) if moves(middle) else (low, middle)
+        while high < guess and grows(solved(high, None)):  # a cold start may see further
+            high *= 2
+        return float(high)
+
+
+def fit_engine_at(task: Task, lam: float) -> Engine:
+    """Return an engine for the task with its penalty multiplied by lam."""
+    return (task if lam == 1 else replace(task, weights=lam * task.weights)).make_engine()
+
+
+def shortfall(outcome: Outcome) -> str:
+    """Return what the caller should be warned of, or "" if there is nothing."""
+    if outcome.status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
+        return "".join(outcome.failures[:1])
+    return f"{outcome.status}: {outcome.message}"
