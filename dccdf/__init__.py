@@ -1,5 +1,8 @@
 """Disciplined DC programming with sparsity penalties built from probability distributions."""
 
+import importlib
+from types import ModuleType
+
 from dccdf import penalties
 from dccdf.dca.result import Iterate, Result, Status
 from dccdf.errors import ConvergenceWarning, DCError
@@ -21,3 +24,10 @@ __all__ = [
     "solve",
 ]
 __all__ += penalties.__all__
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the larger modules on first use, so that `import dccdf` loads no extra."""
+    if name in ("estimators", "experiments", "plots", "theory"):
+        return importlib.import_module(f"dccdf.{name}")
+    raise AttributeError(f"module 'dccdf' has no attribute {name!r}")

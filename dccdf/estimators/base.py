@@ -26,7 +26,7 @@ class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarnin
 
 
 class LinearModel(BaseEstimator):
-    """A model that predicts from X @ coef_ + intercept_."""
+    """A model that predicts from ``X @ coef_ + intercept_``."""
 
     constraints: Any
     feature_weights: Any

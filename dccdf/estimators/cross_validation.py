@@ -133,7 +133,7 @@ class CDFRegressorCV(RegressorMixin, LinearModel):
         return self
 
     def predict(self, X: Any) -> Array:
-        """Return X·coef_ + intercept_."""
+        """Return ``X·coef_ + intercept_``."""
         return self._linear(X)
 
     def _penalties(self, base: Problem) -> list[Penalty]:

@@ -98,5 +98,5 @@ class CDFRegressor(RegressorMixin, LinearModel):
         return self
 
     def predict(self, X: Any) -> Array:
-        """Return X·coef_ + intercept_."""
+        """Return ``X·coef_ + intercept_``."""
         return self._linear(X)

@@ -1,0 +1,99 @@
+"""How often a planted signal is recovered, to a relative error of 1e-3, and how fast."""
+
+import argparse
+import warnings
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+import dccdf
+from benchmarks.common import header, recovered, row, timed
+from dccdf.experiments import gaussian, oversampled_dct
+
+
+def by_solve(J, A, y, **options):
+    z = cp.Variable(A.shape[1])
+    result = dccdf.solve(cp.Problem(cp.Minimize(J(z)), [A @ z == y]), **options)
+    return z.value, result
+
+
+def by_recover(A, y, **options):
+    result = dccdf.recover(A, y, **options)
+    return result.x, result
+
+
+def tally(label, method, make, s, trials):
+    """Print a row for one method on the problems `make(s, seed)`."""
+    successes, false_claims, counts, times = 0, 0, [], []
+    for seed in range(trials):
+        A, x, y = make(s, seed=seed)
+        (z, result), seconds = timed(method, A, y)
+        successes += recovered(z, x)
+        false_claims += result.likely_exact and not recovered(z, x)
+        counts.append(result.n_iter)
+        times.append(seconds)
+    share = f"{successes}/{trials} ({successes / trials:.0%})"
+    row(label, s, share, false_claims, f"{np.median(counts):.0f}", f"{np.median(times):.3g}")
+
+
+def table():
+    header("method", "s", "recovered", "false `likely_exact`", "median subproblems", "median s")
+
+
+GAUSSIAN, COHERENT = partial(gaussian, 64, 256), partial(oversampled_dct, 100, 1500, F=20)
+
+
+def models():
+    table()
+    for J in (dccdf.L1(), dccdf.Weibull(0.5, 1), dccdf.Weibull(1, 1)):
+        tally(f"`solve`, `{J}`", partial(by_solve, J), GAUSSIAN, 20, 100)
+
+
+def arrays():
+    table()
+    for s in (24, 28, 30):
+        tally("`recover`", by_recover, GAUSSIAN, s, 200)
+    for s in (28, 30):
+        tally("`recover`, `restarts=100`", partial(by_recover, restarts=100), GAUSSIAN, s, 200)
+    tally("`recover`, coherent matrix", by_recover, COHERENT, 20, 100)
+
+
+def surrogates():
+    """The dc surrogate is slow, so it gets fewer trials."""
+    table()
+    for shape in (1.5, 2):
+        J = dccdf.Weibull(shape, 1e-3)
+        for surrogate, trials in (("tight", 100), ("dc", 10)):
+            method = partial(by_solve, J, surrogate=surrogate)
+            tally(f"`{J}`, `{surrogate}`", method, GAUSSIAN, 16, trials)
+
+
+def own_cdf():
+    """`from_cdf(J.cdf)` beside J, with the time to build it included."""
+    header("penalty", "call", "largest difference", "time ÷ the catalogue's")
+    catalogue = (dccdf.Exponential(), dccdf.Weibull(0.5), dccdf.MCP(0.5), dccdf.FoldedT(3))
+    for J in (*catalogue, dccdf.Rayleigh(0.01)):
+        calls = {"solve": by_solve, "recover": lambda J, A, y: by_recover(A, y, penalty=J)}
+        for name, call in calls.items():
+            gaps, ratios = [], []
+            for seed in range(20 if J.is_concave else 3):
+                A, _, y = GAUSSIAN(20, seed=seed)
+                (z, _), base = timed(call, J, A, y)
+                (w, _), seconds = timed(lambda: call(dccdf.from_cdf(J.cdf), A, y))  # noqa: B023
+                gaps.append(abs(z - w).max())
+                ratios.append(seconds / base)
+            row(f"`{J}`", f"`{name}`", f"{max(gaps):.0e}", f"{np.median(ratios):.2f}")
+
+
+def main():
+    parts = {part.__name__: part for part in (models, arrays, surrogates, own_cdf)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")
+    warnings.simplefilter("ignore", dccdf.ConvergenceWarning)
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""The code in the README and the manual runs, and so do the examples."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_page(page):
+    code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+
+
+@pytest.fixture
+def example(monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]()
+
+    return run
+
+
+def test_the_ecg_gains_three_decibels(example):
+    assert example("recover_ecg") >= 3
+    assert Path("ecg.png").stat().st_size
+
+
+def test_own_penalties_beat_l1(example):
+    counts = example("own_penalty")
+    assert counts.pop("l1") < min(counts.values()) / 2
+
+
+def test_the_ingredients_are_found(example):
+    assert example("convex_constraints").tolist() == [7, 42, 63, 99]
+
+
+@pytest.mark.parametrize("name", ["piecewise_constant", "matrix_completion"])
+def test_exact_where_the_convex_penalty_is_not(example, name):
+    convex, ours = example(name)
+    assert ours < 1e-5 < 1e-2 < convex
+
+
+@pytest.mark.parametrize("name", ["index_tracking", "constrained_regression", "draw_catalogue"])
+def test_plots_are_saved(example, name):
+    example(name, "--output", "plot.png")
+    assert Path("plot.png").stat().st_size
+
+
+def test_the_papers_figures_are_drawn(example):
+    example("reproduce_paper", "--quick", "--output", ".")
+    assert len(list(Path().glob("*.png"))) >= 4
