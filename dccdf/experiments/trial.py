@@ -1,6 +1,7 @@
 """One trial: draw an instance, and score every method on it."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +28,9 @@ class Trial:
 
     def __call__(self, key: Key) -> list[float | str]:
         """Return each method's relative error, or else why it failed."""
-        # Each method gets its own draw of the instance, so that none can spoil it for the next.
-        return [_score(method, self.instance(key)) for method in self.methods.values()]
+        instance = self.instance(key)
+        # Each method gets a copy, so that one that works in place cannot spoil it for the next.
+        return [_score(method, deepcopy(instance)) for method in self.methods.values()]
 
     def instance(self, key: Key) -> Instance:
         """Draw from a seed that depends neither on the rest of the grid nor on the worker."""
