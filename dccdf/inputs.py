@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from dccdf.model.program import Array
+from dccdf.model.program import Array, peak
 from dccdf.penalties.checks import as_numbers
 
 #: Az = y holds if it does to this relative error: what is left of double precision after the
@@ -14,6 +14,8 @@ from dccdf.penalties.checks import as_numbers
 PRECISION = 1e-9
 #: A true adjoint passes the dot test to this error, even in single precision.
 ADJOINT_ERROR = 1e-3
+#: Beyond this size, or its inverse, the products of squares that the engines form overflow.
+EXTREME = 1e40
 
 
 class System(NamedTuple):
@@ -39,6 +41,11 @@ def as_system(A: Any, y: Any) -> System:
         raise ValueError(
             f"A has the shape {A.shape}, so y needs {A.shape[0]} entries, not {y.size}.{hint}"
         )
+    for name, size in (("A", _typical_size(A)), ("y", peak(y))):
+        if size and not 1 / EXTREME < size < EXTREME:
+            raise ValueError(
+                f"{name}'s entries reach {size:.0e}, which overflows here. Rescale it."
+            )
     return System(A, y.ravel().astype(np.result_type(A.dtype, y.dtype)), precision)
 
 
@@ -63,8 +70,15 @@ def check_labels(table: Any, axis: str, vector: Any, names: str) -> None:
             )
 
 
+def _typical_size(A: Any) -> float:
+    if isinstance(A, LinearOperator):
+        return peak(A @ np.cos(np.arange(A.shape[1])))
+    return peak(A.data if sp.issparse(A) else A)
+
+
 def _precision(data: Any) -> float:
-    types = np.atleast_1d(getattr(data, "dtypes", getattr(data, "dtype", np.dtype(float))))
+    types: Any = np.atleast_1d(getattr(data, "dtypes", getattr(data, "dtype", np.dtype(float))))
+    types = [getattr(t, "numpy_dtype", t) for t in types]  # pandas has nullable types of its own
     inexact = [t for t in types if isinstance(t, np.dtype) and t.kind in "fc"]
     return max([PRECISION, *(30 * float(np.finfo(t).eps) for t in set(inexact))])
 

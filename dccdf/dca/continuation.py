@@ -26,8 +26,8 @@ FLAT, NARROWEST = 3.0, 1e-9
 #: Where the ℓ1 solution is zero, it shows no size. Its slope is then lowered by this factor, a
 #: few times.
 EASING, EASINGS = 100.0, 4
-#: Weights differ by up to this share while the penalty is wide. That breaks ties, between which
-#: an interior-point solver would sit on a saddle.
+#: Weights differ by up to this share while the penalty is wide, and by its square at the start.
+#: That breaks ties, between which an interior-point solver would sit on a saddle.
 TILT = 1e-3
 
 
@@ -49,7 +49,8 @@ def l1_start(
     for term, factor in zip(run.terms, factors, strict=True):
         width, tangent = own_width(term), term.penalty.pdf(0.0)
         slope = max(term.penalty.cdf(width) / width, tangent if tangent < np.inf else 0.0)
-        surrogates.append(Surrogate(slope * factor * term.weights))
+        weights = term.weights * _tilt(term.weights.size, TILT**2 * rough)
+        surrogates.append(Surrogate(slope * factor * weights))
     values = () if anchor is None else run.stated.assess(anchor).values
     run.begin_stage()
     price = 0.0 if anchor is None else run.price
@@ -79,8 +80,7 @@ def first_widths(run: Run, point: Point, *, ease: bool) -> tuple[Point, list[flo
 
 def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) -> Point:
     """Descend through ever narrower stages, and return the point for the stated one."""
-    terms = [replace(term, weights=term.weights * _tilt(term.weights.size)) for term in run.terms]
-    terms = [t if t.load is None else own for t, own in zip(terms, run.terms, strict=True)]
+    terms = [replace(t, weights=t.weights * _tilt(t.weights.size, TILT)) for t in run.terms]
     share, idle, firsts = 1.0, 0, widths
     while stages > 0 and share > NARROWEST and not run.outcome.certified:
         triples = list(zip(terms, widths, point.magnitudes, strict=True))
@@ -125,6 +125,7 @@ def _is_wide(term: Term, width: float, t: Array) -> bool:
     return bool(((t > 0) & (t < FLAT * width) & (term.weights > 0)).any())
 
 
-def _tilt(count: int) -> Array:
+def _tilt(count: int, share: float) -> Array:
+    """Return factors that all differ, and are at most 1 so that no budget gets tighter."""
     golden = (np.sqrt(5) - 1) / 2
-    return 1 + TILT * (golden * np.arange(count) % 1)
+    return 1 - share * (golden * np.arange(count) % 1)

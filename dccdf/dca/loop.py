@@ -14,8 +14,9 @@ from dccdf.model.program import FEASIBLE, Point, peak
 ROUNDING = 1e-10
 #: A relative rise this large cannot come from an accurate solve of a majorant.
 FAULT = 1e-4
-#: Stop after this many steps with no new low: the iterates are moving along a flat direction.
-STALLS = 3
+#: Stop after this many steps that bring no new low, and are no shorter than this share of the
+#: last: the iterates are moving along a flat direction, or in the solver's noise.
+STALLS, CONTRACTING = 3, 0.8
 #: A rough stage ends after this many steps, or at a step this small. More recover few more signals.
 ROUGH_STEPS, ROUGH_TOL = 3, 1e-3
 
@@ -36,7 +37,7 @@ def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
 
         merit, before = _merit(run, new), _merit(run, current)
         size = abs(new.point.loss) + abs(new.objective - new.point.loss)
-        risen = merit > before + ROUNDING * size
+        risen, last_step = merit > before + ROUNDING * size, step
         if not risen:
             current, step = new, _distance(run, anchor.point, new.point)
         run.report(run.stated.assess(current.point) if stage.rough else current)
@@ -44,9 +45,14 @@ def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
         if risen and anchor is current:
             _check_rise(run, stage, merit - before, size)
             return current, 0.0
-        stalls = 0 if merit < lowest - tol**2 * size or merit == np.inf else stalls + (not risen)
+        gaining = (
+            merit < lowest - tol**2 * size or merit == np.inf or step < CONTRACTING * last_step
+        )
+        stalls = 0 if gaining else stalls + (not risen)
         lowest = min(lowest, merit)
-        if step <= tol or stalls >= STALLS:
+        # Beside one huge entry every other's step looks small, but the objective still falls.
+        falling = before < np.inf and before - merit > tol**1.5 * size
+        if (step <= tol and not falling) or stalls >= STALLS:
             return current, 0.0
         if current.excess > max(step, FEASIBLE):
             break

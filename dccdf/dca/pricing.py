@@ -35,7 +35,7 @@ def settle(run: Run, stage: Stage, point: Point) -> Assessment:
     if not run.program.side_sizes.size:
         return descend(run, stage, point)[0]
     end = _climb(run, stage, point)
-    for _ in range(ESCAPES * run.program.linearised):
+    for _ in range(ESCAPES):
         if run.price <= HIGHEST * _unit(run):
             break
         run.price = opening_price(run)

@@ -42,7 +42,8 @@ class Result:
         The stated objective, recomputed at the returned point. It is infinite for an infeasible
         or unbounded problem, as in CVXPY, and NaN if a failure left no point.
     history : list of float
-        The stated objective after each step of the last stage.
+        The stated objective after each step of the last stage. It never rises, unless a step
+        pays for meeting a nonconvex constraint.
     n_iter : int
         The number of subproblems solved in all.
     violation : float

@@ -100,11 +100,13 @@ def follow(run: Run, route: Callable[[Run], None]) -> Outcome:
     """Take a route, and turn whatever ends it into an outcome that keeps the best point."""
     outcome = run.outcome
     try:
-        route(run)
+        try:
+            route(run)
+        except SolverError as error:
+            run.check_time()  # it may only have been cut short
+            raise HaltError(Status.SOLVER_ERROR, f"The solver failed ({error}).") from None
     except HaltError as halt:
         outcome.status, outcome.message = halt.status, halt.message
-    except SolverError as error:
-        outcome.status, outcome.message = Status.SOLVER_ERROR, f"The solver failed ({error})."
     except InfeasibleError:
         outcome.status, outcome.message = Status.INFEASIBLE, "The constraints have no solution."
         outcome.best = None
@@ -157,6 +159,6 @@ def _best_of(run: Run, price: float, routes: list[Callable[[], Point]]) -> None:
 def _conclude(run: Run, end: Assessment) -> None:
     if not run.accurate or end.violation > FEASIBLE:
         run.check_time()
-        raise HaltError(Status.SOLVER_ERROR, f"{run.outcome.solver}'s last answer was inaccurate.")
+        raise HaltError(Status.SOLVER_ERROR, "The solver's last answer was inaccurate.")
     run.outcome.best, run.outcome.exact = end, run.certify(end.point)
     run.outcome.certified = run.outcome.exact is not None

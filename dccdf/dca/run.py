@@ -140,7 +140,10 @@ class Run:
         """Return a random point near x, off by about this share of its size."""
         noise = self.rng.standard_normal((2, x.size))
         noise = noise[0] + 1j * noise[1] if np.iscomplexobj(x) else noise[0]
-        spread = self.program.spread
+        spread, mirror = self.program.spread, self.program.mirror
+        if mirror is not None:  # atoms such as log_det take only symmetric matrices
+            upper = mirror < np.arange(x.size)
+            noise = np.where(upper, noise[mirror].conj(), noise)
         return self.program.point(x + share * max(peak(x / spread), 1.0) * spread * noise)
 
 

@@ -28,6 +28,8 @@ MAX_CVXPY_NONZEROS = 2e7
 SMALL = 2e4
 #: From this many columns on, OSQP's speed is worth a try before Clarabel's robustness.
 LARGE = 2_000
+#: With more equalities than this, a cold simplex solve can take minutes.
+MAX_SIMPLEX_ROWS = 600
 
 
 def model_engine(
@@ -53,7 +55,12 @@ def model_engine(
                 "Use engine='auto' or 'cvxpy'."
             ) from None
         return plain()
-    backends: list[Callable[[Quadratic], Backend]] = [Simplex]
+    backends: list[Callable[[Quadratic], Backend]] = [InteriorPoint]
+    if (
+        compiled.quadratic.n_equalities <= MAX_SIMPLEX_ROWS
+        and compiled.quadratic.q.size <= 5 * LARGE
+    ):
+        backends = [Simplex]
     if compiled.quadratic.P.nnz:
         # OSQP swaps the process's signal handler, which only the main thread can do safely.
         is_main = threading.current_thread() is threading.main_thread()

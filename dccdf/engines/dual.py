@@ -26,8 +26,8 @@ SMALLEST = 1e-8
 #: A constraint's row is this much longer than the fit's, so that a round gains about six digits.
 STIFFNESS = 1e3
 #: The residual at which constraints are met, for data of size 1. After so many rounds a larger one
-#: is accepted: it is rounding that an ill-conditioned matrix has amplified.
-MET, PATIENCE = 1e-12, 6
+#: is accepted: an ill-conditioned matrix amplifies rounding, and makes the rounds crawl.
+MET, PATIENCE, ACCEPTED = 1e-12, 6, 2e-8
 #: How far an answer may miss its optimality conditions.
 OPTIMAL = 1e-7
 #: DAQP takes bounds closer than 1e-11 for an equality, and never lets go of it again.
@@ -54,7 +54,8 @@ class DualActiveSet:
         self._n_fit = len(fit.d)
         # Scale the columns to length 1, and then the targets.
         self._lengths = lengths((fit if self._n_fit else _unit_rows(equalities)).M, axis=0)
-        equalities = _whitened(Rows(equalities.M / self._lengths, equalities.d))
+        self._equalities = _unit_rows(Rows(equalities.M / self._lengths, equalities.d))
+        equalities = _whitened(self._equalities)
         G, h = lasso.inequalities
         G = G.multiply(1 / self._lengths).tocsr() if h.size else G
         self._G, self._norms = G, lengths(G, axis=1) if h.size else h
@@ -103,7 +104,7 @@ class DualActiveSet:
                 violated &= self._G @ z / self._norms - self._h > MET
             if violated.any():
                 self._join(violated)
-            elif unmet <= (MET if count < PATIENCE else OPTIMAL / 100):
+            elif unmet <= MET or (count >= PATIENCE and self._is_met(z)):
                 self._check(z, w, q, lam)
                 return z
             elif count and not self._n_fit:
@@ -168,22 +169,26 @@ class DualActiveSet:
         self._joined |= rows
         self._daqp = None
 
+    def _is_met(self, z: Array) -> bool:
+        """Return whether z meets the constraints, and those with a multiplier are active."""
+        rows, first = self._equalities, self._n_two_sided
+        error = la.norm(rows.M @ z - rows.d / self._unit)
+        slack = (self._d[first:] - self._M[first:] @ z) / self._stiffness
+        gaps = np.where(self._u[first:] < -OPTIMAL, slack, np.minimum(slack, 0))
+        size = max(la.norm(rows.d) / self._unit, float(self._n_fit > 0 or not rows.d.any()))
+        return bool(error <= ACCEPTED * size and peak(gaps) <= ACCEPTED * max(1.0, peak(z)))
+
     def _check(self, z: Array, w: Array, q: Array, lam: float) -> None:
         """Test the optimality conditions on the data itself, trusting nothing from DAQP."""
-        u, fit, two_sided, lasso = self._u, self._n_fit, self._n_two_sided, self._lasso
-        support = np.flatnonzero(z)
-        gap = self._d - self._M[:, support] @ z[support]
-        gap[:fit] -= lam * u[:fit]
-        gap[fit:] /= self._stiffness
-        slack, price = gap[two_sided:], u[two_sided:]
-        primal = [gap[:two_sided], np.minimum(slack, 0), np.minimum(slack, -lam * price)]
+        u, fit, lasso, support = self._u, self._n_fit, self._lasso, np.flatnonzero(z)
+        gap = self._d[:fit] - self._M[:fit, support] @ z[support] - lam * u[:fit]
         pull = u @ self._M - q
         outside = abs(pull) - w
         outside[np.where(pull > 0, lasso.nonpositive, lasso.nonnegative)] = 0
         on_support = pull[support] - np.sign(z[support]) * w[support]
-        dual = [max(outside.max(), 0), on_support, np.maximum(price, 0)]
+        dual = [max(outside.max(), 0), on_support, np.maximum(u[self._n_two_sided :], 0)]
         rounding = 1e-13 * peak(self._d) / lam
-        met = all(peak(part) <= OPTIMAL / 100 * max(1.0, peak(z)) for part in primal)
+        met = self._is_met(z) and peak(gap) <= ACCEPTED * max(1.0, peak(z))
         if not (met and all(peak(part) <= OPTIMAL + rounding for part in dual)):
             raise SolverError("DAQP's answer misses the optimality conditions")
 
@@ -201,9 +206,8 @@ def _unit_rows(rows: Rows) -> Rows:
     return Rows(rows.M / factors[:, None], rows.d / factors)
 
 
-def _whitened(equalities: Rows) -> Rows:
-    """Return the same equalities with nearly orthonormal rows, which tames coherent matrices."""
-    rows = _unit_rows(equalities)
+def _whitened(rows: Rows) -> Rows:
+    """Turn rows of length 1 into nearly orthonormal ones, which tames coherent matrices."""
     if len(rows.d) < 2:
         return rows
     factor = np.linalg.cholesky(rows.M @ rows.M.T + RIDGE * np.eye(len(rows.d)))

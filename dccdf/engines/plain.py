@@ -1,5 +1,6 @@
 """The general engine: each subproblem is a CVXPY problem."""
 
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -7,15 +8,21 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solution import Solution
 
 from dccdf.engines.protocol import InfeasibleError, SolverError, UnboundedError
 from dccdf.engines.solvers import answers, noise_of
 from dccdf.model.interior import centring_problem, towards
 from dccdf.model.model import Model
 from dccdf.model.program import FEASIBLE, Array, Majorant, Point
-from dccdf.model.subproblem import Subproblems
+from dccdf.model.subproblem import Subproblem, Subproblems
 from dccdf.model.tangent import OutsideDomainError
-from dccdf.model.trees import dense, is_discrete
+from dccdf.model.trees import dense, is_discrete, rewrite
+
+#: A step is halved, up to so many times, while it grows a constraint's terms by more than this.
+HALVINGS, OVERSHOOT = 30, 1e6
+
+_NO_BOUND = (cp.UNBOUNDED, cp.settings.INFEASIBLE_OR_UNBOUNDED)
 
 
 class CvxpyEngine:
@@ -31,16 +38,20 @@ class CvxpyEngine:
 
     def solve(self, majorant: Majorant) -> Point:
         problem = self._problem(majorant)
-        # Slacks keep the feasible set the same, so after one answer infeasibility is a mistake.
-        may_be_infeasible = not self._has_solved or majorant.price == np.inf
+        # Slacks keep the feasible set the same, so after one answer it is known not to be empty.
+        is_feasible = self._has_solved and majorant.price < np.inf
+        seconds = majorant.deadline - time.time() if self._has_solved else np.inf
         doubtful, faults = [], []
-        for name, answer in answers(problem, self._solver, self._options):
-            status, values = answer.status, answer.primal_vars
-            if status == cp.INFEASIBLE and may_be_infeasible:
+        for name, answer in answers(problem, self._solver, self._options, seconds):
+            status, point = answer.status, None
+            if status in _NO_BOUND and not is_feasible:  # a solver's "unbounded" allows for both
+                status = self._feasibility(problem)
+            if status == cp.INFEASIBLE and not is_feasible:
                 raise InfeasibleError
-            if status == cp.UNBOUNDED:
+            if status in _NO_BOUND and not problem.objective.expr.is_nonneg():
                 raise UnboundedError
-            point = self._point(values, name) if status in cp.settings.SOLUTION_PRESENT else None
+            if status in cp.settings.SOLUTION_PRESENT:
+                point = self._point(self._polished(problem, answer), name, majorant.anchor)
             if point is None:
                 faults.append(f"{name}: {'no finite point' if status == cp.OPTIMAL else status}")
                 continue
@@ -54,7 +65,31 @@ class CvxpyEngine:
             raise SolverError("; ".join(faults))
         return replace(min(doubtful, key=lambda p: max(p.violation, FEASIBLE)), accurate=False)
 
-    def _problem(self, majorant: Majorant) -> cp.Problem:
+    def _feasibility(self, problem: Subproblem) -> str:
+        """Return the true status of a problem that is unbounded if it has a point at all."""
+        mention = sum(0 * cp.sum(cp.real(v) if v.is_complex() else v) for v in problem.variables())
+        _, answer = next(self._ask(Subproblem(cp.Minimize(mention), problem.constraints)))
+        return cp.UNBOUNDED if answer.status == cp.OPTIMAL else str(answer.status)
+
+    def _polished(self, problem: Subproblem, answer: Solution) -> Mapping[int, Any]:
+        """Round the integers and solve for the rest: a big M magnifies what they were off by."""
+        values = dict(answer.primal_vars)
+        discrete = [variable for variable in problem.variables() if is_discrete(variable)]
+        fixed = {id(v): cp.Constant(v.project(values[v.id])) for v in discrete}
+        if any(not np.array_equal(fixed[id(v)].value, values[v.id]) for v in discrete):
+            values |= {v.id: fixed[id(v)].value for v in discrete}
+            rest = Subproblem(
+                cp.Minimize(rewrite(problem.objective.expr, fixed)),
+                [rewrite(constraint, fixed) for constraint in problem.constraints],
+            )
+            if rest.variables() and (again := next(self._ask(rest))[1]).status == cp.OPTIMAL:
+                values |= again.primal_vars
+        return values
+
+    def _ask(self, problem: Subproblem) -> Iterator[tuple[str, Solution]]:
+        return answers(problem, self._solver, self._options)
+
+    def _problem(self, majorant: Majorant) -> Subproblem:
         if majorant.anchor is None:
             return self._subproblems.problem(majorant)
         for x in self._inwards(majorant.anchor.x):
@@ -71,17 +106,24 @@ class CvxpyEngine:
         for variable in self._subproblems.variables:
             value = values.get(variable.id, np.zeros(variable.shape))
             value = dense(np.nan if value is None else value) + np.zeros(variable.shape)
-            parts.append(variable.project(value) if is_discrete(variable) else value)
+            parts.append(value)
         return self._subproblems.restore(parts)
 
-    def _point(self, values: Mapping[int, Any], name: str) -> Point | None:
+    def _point(self, values: Mapping[int, Any], name: str, anchor: Point | None) -> Point | None:
         """Evaluate an answer, which rounding may have left just outside a domain."""
         answer = self._restore(values)
-        if np.isfinite(answer).all():
-            for x in self._inwards(answer):
-                point = self.program.point(x, noise_of(name) if x is answer else 0.0)
-                if np.isfinite(point.loss + point.sides.sum() + point.violation):
-                    return replace(point, solver=name)
+        if not np.isfinite(answer).all():
+            return None
+        for x in self._inwards(answer):
+            point = self.program.point(x, noise_of(name) if x is answer else 0.0)
+            # A tangent of a steep constraint, such as exp, overshoots. Any shorter step descends.
+            for _ in range(HALVINGS if anchor is not None and anchor.sides.size else 0):
+                assert anchor is not None
+                if not (point.sizes > OVERSHOOT * anchor.sizes).any():
+                    break
+                point = self.program.point((point.x + anchor.x) / 2)
+            if np.isfinite(point.loss + point.sides.sum() + point.violation):
+                return replace(point, solver=name)
         return None
 
     def _inwards(self, x: Array) -> Iterator[Array]:
@@ -94,7 +136,7 @@ class CvxpyEngine:
         """A point well inside the tangents' domains, if there is one."""
         if not any(tangent.domain for _, tangent in self.program.tangents):
             return []
-        for _, answer in answers(centring_problem(self._subproblems), self._solver, self._options):
+        for _, answer in self._ask(centring_problem(self._subproblems)):
             if answer.status in cp.settings.SOLUTION_PRESENT:
                 return [self._restore(answer.primal_vars)]
         return []

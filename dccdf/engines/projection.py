@@ -32,7 +32,7 @@ class Gram(Protocol):
     largest: float
 
     def residual(self, v: Array) -> Array: ...
-    def solve(self, residual: Array, mu: float, tolerance: float) -> Array: ...
+    def solve(self, residual: Array, mu: float, tolerance: float, warm: bool = True) -> Array: ...
     def lift(self, s: Array) -> Array: ...
 
 
@@ -65,7 +65,9 @@ class Projection:
             left = mu * np.linalg.norm(s)
             if abs(left - radius) <= max(EXACT, tolerance) * radius:
                 break
-            slope = np.vdot(s, s - mu * gram.solve(s, mu, tolerance)).real * mu**3 / left**3
+            slope = (
+                np.vdot(s, s - mu * gram.solve(s, mu, tolerance, warm=False)).real * mu**3 / left**3
+            )
             inverse = 1 / mu + (1 / radius - 1 / left) / slope if slope > 0 else 0.0
             mu = 1 / inverse if inverse > 0 else (ceiling if mu < ceiling else mu / 2)
         self._mu = mu
@@ -86,7 +88,7 @@ class _Factored:
     def residual(self, v: Array) -> Array:
         return self._y - self._A @ v
 
-    def solve(self, residual: Array, mu: float, tolerance: float) -> Array:
+    def solve(self, residual: Array, mu: float, tolerance: float, warm: bool = True) -> Array:
         return residual / (self._squares + mu)
 
     def lift(self, s: Array) -> Array:
@@ -111,18 +113,18 @@ class _MatrixFree:
     def residual(self, v: Array) -> Array:
         return self._fit.y - self._fit.A @ v
 
-    def solve(self, residual: Array, mu: float, tolerance: float) -> Array:
+    def solve(self, residual: Array, mu: float, tolerance: float, warm: bool = True) -> Array:
         if self._is_tight:
             return residual / (self.largest + mu)
         A, count = self._fit.A, residual.size
         gram = LinearOperator(
             (count, count), lambda s: A @ self.lift(s) + mu * s, dtype=residual.dtype
         )
+        start = self._last if warm else None
         with np.errstate(all="ignore"):
-            self._last, _ = cg(
-                gram, residual, self._last, rtol=tolerance, maxiter=min(10 * count, 500)
-            )
-        return self._last
+            s, _ = cg(gram, residual, start, rtol=tolerance, maxiter=min(10 * count, 500))
+        self._last = s if warm else self._last
+        return s
 
     def lift(self, s: Array) -> Array:
         return self._fit.adjoint @ s

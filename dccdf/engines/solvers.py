@@ -5,16 +5,23 @@ from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver
 
+from dccdf.model.subproblem import Subproblem
 from dccdf.model.trees import nodes
 
 #: The stock tolerances leave errors that reweighting would take for entries of the solution.
 _SETTINGS: dict[str, dict[str, Any]] = {
-    cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-9},
+    cp.CLARABEL: {
+        "tol_gap_abs": 1e-10,
+        "tol_gap_rel": 1e-10,
+        "tol_feas": 1e-9,
+        "tol_infeas_rel": 1e-12,
+    },
     cp.ECOS: {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9},
-    cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 400_000},
+    cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 100_000},
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
 #: As a default, SCS either meets large matrices or steps in last. Neither is worth its full effort.
@@ -27,7 +34,16 @@ INTERIOR_NOISE = 1e-8
 VERTEX_NOISE = 1e-11
 #: An interior-point step costs the sixth power of a matrix's side. From here on SCS is faster.
 LARGE_MATRIX = 25
+#: HiGHS can cycle for ever on a degenerate quadratic program, so it gets this many seconds.
+HIGHS_PATIENCE = 60.0
 
+_TIME_LIMITS = dict.fromkeys((cp.CLARABEL, cp.HIGHS, cp.OSQP), "time_limit")
+_TIME_LIMITS[cp.SCS] = "time_limit_secs"
+_CTRL_C = {
+    cp.OSQP: lambda raw: raw.info.status == "interrupted",
+    cp.SCS: lambda raw: raw["info"]["status_val"] == -5,
+    cp.ECOS: lambda raw: raw["info"]["exitFlag"] == -4,
+}
 _SEMIDEFINITE = (cp.normNuc, cp.sigma_max, cp.lambda_max, cp.log_det, cp.constraints.PSD)
 
 
@@ -49,7 +65,7 @@ def checked_solver(solver: Any) -> Any:
 
 def _default_solvers(problem: cp.Problem) -> list[str]:
     """Return the installed solvers to try on a problem, the best for its class first."""
-    if problem.is_mixed_integer():
+    if problem.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in problem.constraints):
         names = [cp.HIGHS, cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.SCIP, cp.ECOS_BB]
     elif any(
         isinstance(node, _SEMIDEFINITE) and sum(node.args[0].shape) > LARGE_MATRIX
@@ -68,61 +84,59 @@ def settings_of(name: str, options: Mapping[str, Any] | None = None) -> dict[str
 
 
 def answers(
-    problem: cp.Problem, solver: Any = None, options: Mapping[str, Any] | None = None
+    problem: Subproblem,
+    solver: Any = None,
+    options: Mapping[str, Any] | None = None,
+    seconds: float = np.inf,
 ) -> Iterator[tuple[str, Solution]]:
     """Yield the named solver's answer, or else that of each default one which takes the problem.
 
     What a solver raises becomes its status. ValueError means that no solver takes the problem, or
     that the options are refused.
     """
-    if solver is not None:
-        name = solver if isinstance(solver, str) else solver.name()
-        yield name, _ask_named(problem, solver, name, options or {})
-        return
-    refusals, names = [], _default_solvers(problem)
-    for name in names:
-        settings = settings_of(name)
+    options, refusals = options or {}, []
+    candidates = _default_solvers(problem) if solver is None else [solver]
+    for candidate in candidates:
+        name = candidate if isinstance(candidate, str) else candidate.name()
+        settings = settings_of(name) if solver is None else dict(_SETTINGS.get(name, {}))
+        if "eps" in options:  # SCS's older name for both of its tolerances
+            settings.clear()
+        limit = (
+            min(seconds, HIGHS_PATIENCE) if name == cp.HIGHS and not problem.is_lp() else seconds
+        )
+        if name in _TIME_LIMITS and limit < np.inf:
+            settings[_TIME_LIMITS[name]] = max(limit, 1e-3)
+        if name == cp.OSQP and not problem.same_rows:  # it can refuse new rows, and keep the old
+            settings["warm_start"] = False
+        is_new = problem.status is None
         try:
-            data, steps, inverse = problem.get_problem_data(name, solver_opts=settings)
+            if is_new:
+                problem.get_problem_data(candidate, solver_opts=settings | dict(options))
         except cp.SolverError as error:
-            refusals.append(error)
+            refusals.append(f"{name} cannot take this model's subproblems. {error}")
             continue
-        # These steps are `problem.solve`, without its warnings about answers that we pass over.
         try:
-            raw = steps.solve_via_data(problem, data, True, False, settings)
-            solution = steps.invert(raw, inverse)
+            problem.raw = None
+            problem.solve(solver=candidate, **settings | dict(options))
         except Exception as error:
-            solution = _failure(error)
-        if solution.status == cp.OPTIMAL_INACCURATE and is_near_miss(name, raw):
-            solution.status = cp.OPTIMAL
-        yield name, solution
-    if len(refusals) == len(names):
-        raise ValueError(f"No installed solver takes this model's subproblems: {refusals[0]}")
+            _check_interrupt(name, problem.raw)
+            if options and is_new and isinstance(error, TypeError | ValueError):
+                raise ValueError(f"{name} refuses solver_options={options}: {error}") from None
+            yield name, Solution(repr(error), None, {}, {}, {})
+            continue
+        _check_interrupt(name, problem.raw)
+        near = problem.status == cp.OPTIMAL_INACCURATE and is_near_miss(name, problem.raw)
+        values = {variable.id: variable.value for variable in problem.variables()}
+        status = cp.OPTIMAL if near else problem.status
+        yield name, Solution(status, problem.value, values, problem.solution.dual_vars, {})
+    if len(refusals) == len(candidates):
+        raise ValueError(refusals[0] if solver else f"No installed solver will do. {refusals[0]}")
 
 
-def _ask_named(problem: cp.Problem, solver: Any, name: str, options: Mapping[str, Any]) -> Solution:
-    # CVXPY would report a near miss as inaccurate, so on curved cones the stock tolerances stay.
-    # They do too beside `eps`, which is SCS's older name for both of its own.
-    stock = "eps" in options or (name in (cp.CLARABEL, cp.ECOS) and not problem.is_qp())
-    settings, is_new = {**({} if stock else _SETTINGS.get(name, {})), **options}, not problem.status
-    if is_new:
-        try:
-            problem.get_problem_data(solver, solver_opts=settings)
-        except cp.SolverError as error:
-            raise ValueError(f"{name} cannot take this model's subproblems. {error}") from None
-    try:
-        problem.solve(solver=solver, **settings)
-    except Exception as error:
-        if options and is_new and isinstance(error, TypeError | ValueError):
-            raise ValueError(f"{name} refuses solver_options={options}: {error}") from None
-        return _failure(error)
-    values = {variable.id: variable.value for variable in problem.variables()}
-    duals = {constraint.id: constraint.dual_value for constraint in problem.constraints}
-    return Solution(problem.status, problem.value, values, duals, {})
-
-
-def _failure(error: Exception) -> Solution:
-    return Solution(repr(error), None, {}, {}, {})
+def _check_interrupt(name: str, raw: Any) -> None:
+    """Raise the Ctrl-C that a solver has caught for itself."""
+    if raw is not None and name in _CTRL_C and _CTRL_C[name](raw):
+        raise KeyboardInterrupt
 
 
 def is_near_miss(name: str, raw: Any) -> bool:

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import fields, is_dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +29,7 @@ class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarnin
 class LinearModel(BaseEstimator):
     """A model that predicts from ``X @ coef_ + intercept_``."""
 
+    penalty: Any
     constraints: Any
     feature_weights: Any
     fit_intercept: bool
@@ -42,9 +44,25 @@ class LinearModel(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``penalty__scale=2`` replaces the penalty with one of that scale."""
+        prefix = "penalty__"
+        inner = {
+            k.removeprefix(prefix): params.pop(k) for k in list(params) if k.startswith(prefix)
+        }
+        super().set_params(**params)
+        if inner:
+            known = [f.name for f in fields(self.penalty)] if is_dataclass(self.penalty) else []
+            if not inner.keys() <= set(known):
+                raise ValueError(f"The penalty {self.penalty!r} does not take {sorted(inner)}.")
+            self.penalty = replace(self.penalty, **inner)
+        return self
+
     def _sample(self, X: Any, y: Any, sample_weight: Any, *, numeric: bool) -> tuple[Sample, Array]:
         """Return the checked data, and each feature's weight."""
-        _refuse_masked(X=X, y=y)
+        X, y = _as_array(X, "X"), _as_array(y, "y")
+        if isinstance(y, np.ndarray) and y.ndim == 2 and y.shape[0] == 1 and len(np.shape(X)) == 2:
+            y = y[0] if y.size == np.shape(X)[0] else y  # a row, as `loadmat` returns a vector
         check_labels(X, "index", y, "X's rows and y")
         check_labels(X, "index", sample_weight, "X's rows and sample_weight")
         table = X
@@ -72,8 +90,7 @@ class LinearModel(BaseEstimator):
 
     def _linear(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")
-        _refuse_masked(X=X)
-        X = validate_data(self, X, accept_sparse="csr", dtype=float, reset=False)
+        X = validate_data(self, _as_array(X, "X"), accept_sparse="csr", dtype=float, reset=False)
         return X @ self.coef_.T + self.intercept_
 
 
@@ -87,8 +104,8 @@ def warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def _refuse_masked(**arrays: Any) -> None:
-    """scikit-learn would drop the mask, and use whatever lies under it."""
-    for name, values in arrays.items():
-        if np.ma.is_masked(values):
-            raise ValueError(f"{name} has masked entries. Fill them or drop them.")
+def _as_array(values: Any, name: str) -> Any:
+    """scikit-learn refuses `np.matrix`, and would drop a mask and use whatever lies under it."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Fill them or drop them.")
+    return np.asarray(values) if isinstance(values, np.matrix) else values

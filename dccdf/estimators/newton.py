@@ -4,7 +4,7 @@ It takes a fraction of an exponential-cone solver's time, and its zeros are exac
 """
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,7 +27,7 @@ LEAST_CURVATURE = 1e-3
 STEPS, HALVINGS = 100, 40
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class LogisticFit:
     """Minimise the mean logistic loss of Az, plus one term with a concave penalty."""
 
@@ -37,6 +37,7 @@ class LogisticFit:
 
     linearised = False
     sign = 1
+    mirror: Array | None = field(default=None, init=False)
     side_sizes = np.zeros(0)
     loss_size = float(np.log(2))
 

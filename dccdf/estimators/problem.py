@@ -8,6 +8,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from dccdf.dca.delivery import deliver, result_of
 from dccdf.dca.options import Options
 from dccdf.dca.result import Status
 from dccdf.dca.run import Outcome
@@ -150,7 +151,7 @@ class Problem:
         return float(np.sqrt(2 * loss / self.loss.curvature(self.sample) / self.sample.count))
 
     def _fitted(self, alpha: float, outcome: Outcome, engine: Engine) -> Fitted:
-        if outcome.error is not None:
+        if outcome.error is not None and outcome.best is None:
             raise outcome.error
         if outcome.status == Status.INFEASIBLE:
             raise ValueError("The constraints are infeasible: no coefficients meet them.")
@@ -160,5 +161,9 @@ class Problem:
         if isinstance(self.loss, Squared):
             z = np.asarray(self._task.result(outcome, engine.program).x)
         coef, intercept = self.design.coefficients(z)
+        if outcome.error is not None:
+            value = (outcome.best.objective, outcome.best.violation)
+            result = result_of(outcome, 1, lambda: value)
+            deliver(outcome, replace(result, x=coef, support=np.flatnonzero(coef)))
         fault = shortfall(outcome) and f"at alpha={alpha:.6g}, {shortfall(outcome)}"
         return Fitted(float(alpha), coef, intercept + self._centre, outcome.n_iter, fault)

@@ -16,7 +16,7 @@ from dccdf.model.tangent import Tangent
 from dccdf.model.trees import dense, flat
 from dccdf.penalties.surrogates import Surrogate
 
-#: A slope this far below the largest is lost in rounding, and only harms a solver's scaling.
+#: A coefficient this far below the largest is lost in rounding, and only harms a solver's scaling.
 NEGLIGIBLE = 1e-14
 #: The coefficients that multiply a convex expression, and so must be known to be nonnegative.
 NONNEGATIVE = ("slope", "root", "height", "gain")
@@ -72,10 +72,10 @@ class EntrywiseBound:
 
     def coefficients(self, surrogate: Surrogate) -> Coefficients:
         """Return the surrogate's coefficients; the variables hold the anchor."""
-        unit, slope = self._unit, surrogate.slope
-        c = {"slope": unit * np.where(slope > NEGLIGIBLE * peak(slope), slope, 0.0)}
+        unit = self._unit
+        c = {"slope": unit * _significant(surrogate.slope)}
         if surrogate.curvature is not None and surrogate.knee is not None:
-            root = np.sqrt(surrogate.curvature / 2)
+            root = np.sqrt(_significant(surrogate.curvature) / 2)
             c |= {"root": unit * root, "knee": root * surrogate.knee}
         for index, (height, corner) in enumerate(surrogate.hinges):
             c |= {f"height {index}": unit * height, f"corner {index}": height * corner}
@@ -118,7 +118,7 @@ class SpectralBound:
         slopes = surrogate.slope - (0 if surrogate.pull is None else surrogate.pull)
         relief = slopes.max() - slopes
         pull = np.zeros(self._matrix.shape)
-        if relief.any():
+        if relief.any() and self._matrix.value is not None:
             left, _, right = np.linalg.svd(dense(self._matrix.value), full_matrices=False)
             pull = (left * relief) @ right
         return {"slope": np.array(slopes.max()), "real": pull.real, "imaginary": pull.imag}
@@ -129,3 +129,7 @@ class SpectralBound:
         if matrix.is_complex():
             pulled += cp.multiply(c["imaginary"], cp.imag(matrix))
         return c["slope"] * transfer(cp.normNuc(self._matrix)) - cp.sum(pulled)
+
+
+def _significant(coefficients: Array) -> Array:
+    return np.where(coefficients > NEGLIGIBLE * peak(coefficients), coefficients, 0.0)

@@ -1,7 +1,7 @@
 """The three problems of sparse recovery, given by A and y alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,7 @@ class Fit:
 
     linearised = False
     sign = 1
+    mirror: Array | None = field(default=None, init=False)
     side_sizes = np.zeros(0)
 
     @property

@@ -12,13 +12,13 @@ from cvxpy.constraints import PSD, Inequality
 
 from dccdf.model import scaling
 from dccdf.model.program import Array
-from dccdf.model.subproblem import Scaled
+from dccdf.model.subproblem import Scaled, Subproblem
 
 #: How far to go towards the centre, tried in turn. The first leaves a slope that solvers can take.
 SHARES = (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 1.0)
 
 
-def centring_problem(scaled: Scaled) -> cp.Problem:
+def centring_problem(scaled: Scaled) -> Subproblem:
     """Return a problem whose solution is small, and inside every domain by about a unit."""
     model = scaled.model
     margin = cp.Variable()
@@ -32,7 +32,7 @@ def centring_problem(scaled: Scaled) -> cp.Problem:
                 matrix = scaled.transfer(condition.expr)
                 constraints.append(matrix >> room * np.eye(matrix.shape[0]))
     spread = sum(cp.sum(cp.abs(variable)) for variable in scaled.variables) / model.spread.size
-    return cp.Problem(cp.Minimize(spread / scaling.ORDINARY**3 - margin), constraints)
+    return Subproblem(cp.Minimize(spread / scaling.ORDINARY**3 - margin), constraints)
 
 
 def towards(x: Array, centre: Array) -> Iterator[Array]:

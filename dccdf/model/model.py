@@ -12,10 +12,12 @@ from dccdf.model.program import FEASIBLE, Array, Point, Term, peak
 from dccdf.model.reading import Copy, finite
 from dccdf.model.rules import Split, inequalities, split
 from dccdf.model.trees import dense, entries, is_discrete
-from dccdf.penalties.atom import SpectralAtom
+from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
 
 #: A relative change this small is rounding: far below `FEASIBLE`, and above a solver's own error.
 HARMLESS = 1e-9
+#: A point is rounded to these many bits in turn: to ten digits, and then to what is still feasible.
+TIDY_BITS = (33, 28, 25)
 
 
 def split_problem(problem: Copy) -> tuple[Split, list[cp.Constraint], list[Split]]:
@@ -46,7 +48,10 @@ class Model:
         self.linearised = bool(self.tangents)
         self.atoms = [atom for part in splits for atom, _ in part.penalties]
         self._loss, *self._sides = (part.without_penalties() for part in splits)
+        #: Whether the loss is small only where its terms are, and never by cancellation.
+        self.loss_is_nonnegative = self._loss.is_nonneg()
         self._checks = self.constraints + [c for v in self.variables for c in v.domain]
+        self._checks += [condition for _, tangent in self.tangents for condition in tangent.domain]
         self._stated = problem
         self._ends = np.cumsum([0, *(v.size for v in self.variables)])
 
@@ -57,9 +62,20 @@ class Model:
         )
         #: The unit of each entry of a point.
         self.spread = self.pack([np.full(v.shape, self.units[v.id]) for v in self.variables])
-        self.loss_size = 0.0 if self._loss.is_constant() else self._size(self._loss)
-        self.side_sizes = self._side_sizes(self.units)
-        self._check_sizes = [scaling.constraint_size(c, self.units) for c in self._checks]
+        places = self.unpack(np.arange(self.spread.size))
+        self.mirror: Array | None = self.pack(
+            [p.T if p.ndim == 2 and p.shape[0] == p.shape[1] else p for p in places]
+        ).astype(int)
+        self.loss_size = scaling.loss_size(self._loss, self.units)
+        self.side_sizes = scaling.positive(self._side_sizes(self.units))
+        # A side is judged against its terms at the point, plus a floor for where those vanish. A
+        # large variable must not raise that floor far above the side's own constant.
+        constants = scaling.ORDINARY * self._side_sizes(dict.fromkeys(self.units, 0.0))
+        self._side_floors = np.where(
+            constants > 0, np.minimum(constants, self.side_sizes), self.side_sizes
+        )
+        self._floors = {v.id: self.units[v.id] * (not is_discrete(v)) for v in self.variables}
+        self._check_sizes = [scaling.constraint_size(c, self._floors) for c in self._checks]
         self._edges = [
             (condition, scaling.constraint_size(condition, self.units))
             for _, tangent in self.tangents
@@ -110,14 +126,36 @@ class Model:
         return clean if met and not worse else raw
 
     def tidy(self, point: Point) -> Point:
-        """Round a point to ten digits, if that makes penalised differences exactly zero."""
-        if all(isinstance(atom.args[0], cp.Variable) for atom in self.atoms):
+        """Clear away the rounding that a steep penalty counts, if the point stays feasible."""
+        if all(
+            type(atom) is PenaltyAtom and isinstance(atom.args[0], cp.Variable)
+            for atom in self.atoms
+        ):
             return point
-        grids = [(2 ** np.ceil(np.log2(peak(v) or 1.0) - 33), v) for v in self.unpack(point.x)]
-        x = self.pack([np.round(value / grid) * grid for grid, value in grids])
-        before, after = self.measure(point.x)[0], self.measure(x)[0]
-        better = self.sign * (before - after) > FEASIBLE * abs(before)
-        return replace(point, x=x) if better and self.point(x).violation <= FEASIBLE else point
+        for bits in TIDY_BITS:
+            x = self._rounded(point, bits)
+            (old, violation), (new, new_violation) = self.measure(point.x), self.measure(x)
+            better = (
+                self.sign * (old - new) > FEASIBLE * abs(old)
+                or new_violation < violation - FEASIBLE
+            )
+            if better and self.point(x).violation <= FEASIBLE:
+                point = replace(point, x=x)
+        return point
+
+    def _rounded(self, point: Point, bits: int) -> Array:
+        """Make entries that are nearly equal the same, and tiny singular values zero."""
+        values, index = self.unpack(point.x), {v.id: i for i, v in enumerate(self.variables)}
+        for atom, t in zip(self.atoms, point.magnitudes, strict=True):
+            argument = atom.args[0]
+            if not isinstance(argument, cp.Variable):
+                for i in (index[variable.id] for variable in argument.variables()):
+                    grid = 2 ** np.ceil(np.log2(peak(values[i]) or 1.0) - bits)
+                    values[i] = np.round(values[i] / grid) * grid
+            elif isinstance(atom, SpectralAtom):
+                left, _, right = np.linalg.svd(values[index[argument.id]], full_matrices=False)
+                values[index[argument.id]] = (left * t) @ right
+        return self.pack(values)
 
     def measure(self, x: Array) -> tuple[float, float]:
         """Return the objective, and the largest violation of a constraint, as they were stated."""
@@ -144,8 +182,10 @@ class Model:
             magnitudes.append(t)
         residuals = [_residual(check) for check in self._checks]
         violation = peak([peak(r / s) for r, s in zip(residuals, self._check_sizes, strict=True)])
-        sizes = {v.id: abs(dense(v.value)) + self.units[v.id] for v in self.variables}
+        actual = {v.id: abs(dense(v.value)) for v in self.variables}
+        sides = self.pack([entries(side) for side in self._sides])
         if violation > HARMLESS:  # worth the cost of sizing the constraints at this very point
+            sizes = {key: actual[key] + floor for key, floor in self._floors.items()}
             pairs = zip(residuals, self._checks, strict=True)
             violation = peak([peak(r / scaling.constraint_size(c, sizes)) for r, c in pairs])
         return Point(
@@ -153,8 +193,8 @@ class Model:
             tuple(magnitudes),
             entries(self._loss).item(),
             peak([violation, self._fractional()]),
-            self.pack([entries(side) for side in self._sides]),
-            self._side_sizes(sizes),
+            sides,
+            np.maximum(self._side_sizes(actual), abs(sides)) + self._side_floors,
             any((entries(c.expr) >= -FEASIBLE * peak(size)).any() for c, size in self._edges),
         )
 
@@ -166,9 +206,7 @@ class Model:
         return peak(dense(scaling.size(expression, self.units)))
 
     def _side_sizes(self, sizes: scaling.Sizes) -> Array:
-        """Give the entries of one side one size: they are in the same units."""
-        each = [np.full(s.size, peak(dense(scaling.size(s, sizes)))) for s in self._sides]
-        return scaling.positive(self.pack(each))
+        return self.pack([scaling.size(side, sizes) for side in self._sides])
 
     def _terms(self) -> list[Term]:
         terms = [self._term(atom, float(c[0]), None) for atom, c in self.objective.penalties]

@@ -77,6 +77,8 @@ class Program(Protocol):
     sign: int
     #: How large the side of each nonconvex constraint is, going by the data.
     side_sizes: Array
+    #: Where x holds square matrices: the index of each entry's mirror image, which is else its own.
+    mirror: Array | None
 
     @property
     def terms(self) -> tuple[Term, ...]: ...

@@ -11,8 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
+from dccdf.errors import DCError
 from dccdf.model.trees import dense, entries, flat, nodes, rebuilt, rewrite, twin
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
+
+#: These hold variables or constraints outside their arguments.
+_OPAQUE = ("perspective", "indicator", "SuppFuncAtom", "PartialProblem")
 
 
 class Copy(NamedTuple):
@@ -29,6 +33,15 @@ def copy_of(problem: cp.Problem, *, guess_parameters: bool = False) -> Copy:
     """Copy a problem. With `guess_parameters`, an unset Parameter takes a value of its sign."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
+    if not problem.variables():
+        raise ValueError("The problem has no variables.")
+    for root in (problem.objective, *problem.constraints):
+        for node in nodes(root):
+            if type(node).__name__ in _OPAQUE:
+                raise DCError(
+                    f"{type(node).__name__} hides a problem of its own, which dccdf cannot read. "
+                    "State its variables and constraints in the problem itself."
+                )
     leaves: dict[int, Any] = {
         id(parameter): _constant(parameter, guess_parameters) for parameter in problem.parameters()
     }

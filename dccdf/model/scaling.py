@@ -5,7 +5,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
@@ -16,7 +18,9 @@ from dccdf.model.trees import affine_parts, dense, is_discrete, rebuilt
 #: Solvers cope with sizes within this factor of 1, so those are left as the user wrote them.
 ORDINARY = 30.0
 #: So large that an affine expression's offset vanishes beside its linear part.
-HUGE = 1e100
+HUGE = 1e60
+#: A constant this far below the largest beside it may be the rounding of a zero.
+ROUNDING = 1e-12
 
 _DEGREE_ONE = (
     *(cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm, cp.normNuc, cp.sigma_max),
@@ -48,6 +52,12 @@ def constraint_size(constraint: cp.Constraint, sizes: Sizes) -> Array:
     return positive(np.array(max(peak(dense(size(a, sizes))) for a in constraint.args)))
 
 
+def loss_size(loss: cp.Expression, sizes: Sizes) -> float:
+    """Return the size of a typical term of the loss, or 0 if it is constant."""
+    found = [peak(dense(size(term, sizes))) for term in _summands(loss) if not term.is_constant()]
+    return _nearest_one([value for value in found if 0 < value < np.inf]) if found else 0.0
+
+
 def positive(sizes: Array) -> Array:
     """Replace the sizes that say nothing with 1."""
     return np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
@@ -59,7 +69,7 @@ def units(
     """Guess each variable's size: that at which it balances the constants beside it.
 
     Equalities and losses tell most. A bound may be far from active, so bounds count only
-    without those. Among equal witnesses the one nearest to 1 wins.
+    without those. Where witnesses disagree, the size nearest to 1 wins.
     """
     strong = [part for loss in losses if not loss.is_affine() for part in affine_parts(loss)]
     weak: list[cp.Expression] = []
@@ -81,7 +91,7 @@ def units(
                 for key in unknown:
                     guesses.setdefault(key, []).append(guess)
         found |= {key: _nearest_one(values) for key, values in guesses.items()}
-    default = _nearest_one(found.values())
+    default = _nearest_one(list(found.values()))
     return {v.id: found.get(v.id, default) for v in variables}
 
 
@@ -114,6 +124,12 @@ def balanced(node: Any, arguments: list[Any], sizes: Sizes) -> Any:
     return factor**degree * node.copy(arguments)
 
 
+def _summands(expression: cp.Expression) -> list[cp.Expression]:
+    if isinstance(expression, AddExpression | NegExpression):
+        return [term for argument in expression.args for term in _summands(argument)]
+    return [expression]
+
+
 def _degree(node: Any) -> float | None:
     """Return k if the atom is positively homogeneous of degree k."""
     if isinstance(node, _DEGREE_ONE):
@@ -124,12 +140,16 @@ def _degree(node: Any) -> float | None:
 
 
 def _balance_point(expression: cp.Expression, probes: list[dict[int, float]]) -> float | None:
-    """Return the u at which a·uᵏ = c, for an expression whose size is about c + a·uᵏ."""
-    constant, far, farther = (peak(dense(size(expression, probe))) for probe in probes)
-    if not 0 < constant < far < farther < np.inf:
+    """Return the u at which a·uᵏ = c, for an entry whose size is about c + a·uᵏ."""
+    constant, far, farther = (dense(size(expression, probe)).ravel() for probe in probes)
+    telling = (constant > 0) & (constant < far) & (far < farther) & (farther < np.inf)
+    if not telling.any():
         return None
-    return float(HUGE * (constant / far) ** (1 / np.log2(farther / far)))
+    constant, far, farther = constant[telling], far[telling], farther[telling]
+    guesses = HUGE * (constant / far) ** (1 / np.log2(farther / far))
+    return _nearest_one(guesses[guesses >= ROUNDING * guesses.max()])
 
 
-def _nearest_one(values: Iterable[float]) -> float:
-    return min(values, key=lambda value: abs(np.log(value)), default=1.0)
+def _nearest_one(values: Any) -> float:
+    """Return the size within their range that is nearest to the units that the user chose."""
+    return float(np.clip(1.0, np.min(values), np.max(values))) if len(values) else 1.0

@@ -56,14 +56,40 @@ class Scaled:
 
     def objective_size(self, majorant: Majorant) -> float:
         """Return what to divide the objective by, so that its smaller part is still resolved."""
-        penalties = 0.0
-        for index, term in enumerate(self.model.terms):
+        model, anchor, penalties = self.model, majorant.anchor, 0.0
+        for index, (term, bound) in enumerate(zip(model.terms, majorant.surrogates, strict=True)):
             if term.load is None:
-                surrogate, reach = majorant.surrogates[index], np.full(term.weights.size, term.size)
-                penalties += peak(surrogate(reach) - surrogate(0 * reach))
-        parts = [part for part in (self.model.loss_size, penalties) if 0 < part < np.inf]
+                reach = np.full(term.weights.size, term.size)
+                is_curved = bound.curvature is not None or bound.gain is not None
+                value = majorant.values[index] if is_curved else 0.0
+                penalties += value or peak(bound(reach) - bound(0 * reach))
         price = majorant.price if majorant.price < np.inf else 0.0
-        return max(min(parts, default=price or 1.0), max([*parts, price]) / OBJECTIVE_RANGE)
+        # A loss may be far smaller than its data, as when an intercept takes up a large mean.
+        loss = typical = model.loss_size
+        if anchor is not None:
+            loss = np.clip(abs(anchor.loss), loss / OBJECTIVE_RANGE**2, loss * OBJECTIVE_RANGE**2)
+            if model.loss_is_nonnegative and not penalties:
+                paid = (
+                    v for v, t in zip(majorant.values, model.terms, strict=True) if t.load is None
+                )
+                typical = min(typical, scaling.ORDINARY * (loss + sum(paid)))
+        smaller = min(filter(None, (typical, penalties)), default=price or 1.0)
+        return float(max(smaller, max(loss, penalties, price) / OBJECTIVE_RANGE))
+
+
+class Subproblem(cp.Problem):
+    """A problem that keeps its solver's raw answer, and leaves doubts about it to the caller."""
+
+    raw: Any = None
+    #: Whether only costs change from one solve to the next.
+    same_rows = False
+
+    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+        self.raw = solution
+        answer = chain.invert(solution, inverse_data)
+        if answer.status in cp.settings.ERROR:
+            raise cp.SolverError(f"Solver '{chain.solver.name()}' failed.")
+        self.unpack(answer)
 
 
 class Subproblems(Scaled):
@@ -82,23 +108,24 @@ class Subproblems(Scaled):
         self._divisor = np.inf
         self._parameters: list[dict[str, cp.Parameter]] = []
 
-    def problem(self, majorant: Majorant) -> cp.Problem:
+    def problem(self, majorant: Majorant) -> Subproblem:
         """Return the subproblem. The model's variables hold the point to linearise at."""
+        divisor = self.objective_size(majorant)
+        if max(divisor / self._divisor, self._divisor / divisor) > scaling.ORDINARY:
+            self._divisor, self._layout = divisor, None
         groups = self._coefficients(majorant)
         layout = [{name: values.shape for name, values in group.items()} for group in groups]
-        divisor = self.objective_size(majorant)
         count = sum(values.size for group in groups for values in group.values())
         if count * max(count, self.model.spread.size) > COMPILE_ONCE_LIMIT:
-            constants = [{name: cp.Constant(v) for name, v in group.items()} for group in groups]
-            return self._build(constants, divisor)
-        drift = max(divisor / self._divisor, self._divisor / divisor)
-        if layout != self._layout or drift > scaling.ORDINARY:
-            self._layout, self._divisor = layout, divisor
+            return self._build([{n: cp.Constant(v) for n, v in group.items()} for group in groups])
+        if layout != self._layout:
+            self._layout = layout
             self._parameters = [
                 {n: cp.Parameter(s, nonneg=n.startswith(NONNEGATIVE)) for n, s in group.items()}
                 for group in layout
             ]
-            self._problem = self._build(self._parameters, divisor)
+            self._problem = self._build(self._parameters)
+            self._problem.same_rows = all(group.keys() <= {"slope"} for group in layout)
         for parameters, group in zip(self._parameters, groups, strict=True):
             for name, values in group.items():
                 parameters[name].save_value(values)
@@ -111,16 +138,17 @@ class Subproblems(Scaled):
         offsets = np.zeros(model.side_sizes.size)
         for index, (bound, term) in enumerate(zip(self._terms, model.terms, strict=True)):
             surrogate = majorant.surrogates[index]
-            groups.append(bound.coefficients(surrogate))
+            factor = 1 / self._divisor if term.load is None else 1.0
+            groups.append(bound.coefficients(surrogate.scaled(factor)))
             if term.load is not None and anchor is not None:
                 gap = majorant.values[index] - surrogate(anchor.magnitudes[index]).sum()
                 offsets += term.load * gap
         slacks = {"offsets": offsets} if model.sides else {}
         if model.sides and majorant.price < np.inf:
-            slacks["price"] = np.array(majorant.price)
+            slacks["price"] = np.array(majorant.price / self._divisor)
         return [*groups, slacks]
 
-    def _build(self, groups: list[dict[str, Any]], divisor: float) -> cp.Problem:
+    def _build(self, groups: list[dict[str, Any]]) -> Subproblem:
         model, remaining = self.model, iter(groups)
         fillings = {
             id(hole): bound.expression(next(remaining), self.transfer)
@@ -129,7 +157,7 @@ class Subproblems(Scaled):
         bounds = [bound.expression(next(remaining), self.transfer) for bound in self._terms]
         slacks = next(remaining)
 
-        objective = self.transfer(model.objective.template, fillings)
+        objective = self.transfer(model.objective.template, fillings) / self._divisor
         domains = [condition for _, tangent in model.tangents for condition in tangent.domain]
         constraints = [self.transfer(c) for c in model.constraints + domains]
         sides = [flat(self.transfer(side.template, fillings)) for side in model.sides]
@@ -144,4 +172,4 @@ class Subproblems(Scaled):
             constraints.append(cp.multiply(1 / model.side_sizes, excess) <= slack)
             if "price" in slacks:
                 objective += slacks["price"] * cp.sum(slack)
-        return cp.Problem(cp.Minimize(objective / divisor), constraints)
+        return Subproblem(cp.Minimize(objective), constraints)

@@ -1,5 +1,6 @@
 """`recover`: arrays in, arrays out."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,8 @@ def recover(
     engine : {"auto", "cvxpy", "active_set", "admm"}
         What solves the subproblems. "auto" chooses by structure and size.
     start : array_like of shape (N,), optional
-        Where to begin, in place of the ℓ1 solution.
+        Where to begin, in place of the ℓ1 solution. Under `L0` every support is a local minimum,
+        so add ``continuation=True`` to let it change.
     **options
         The other options of `solve`. Restarts stop once a fit is `likely_exact`.
 
@@ -85,6 +87,8 @@ def recover(
     checked = Options.of(options, _OWN_OPTIONS)
     system = as_system(A, y)
     count = system.A.shape[1]
+    if isinstance(start, str | Mapping):
+        raise TypeError(f"recover has no variables: start must be an array of {count} numbers.")
     if start is not None:
         check_labels(A, "columns", start, "A's columns and start")
         start = as_shape(start, (count,), "start", real=not np.iscomplexobj(system.y))

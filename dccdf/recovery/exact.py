@@ -7,11 +7,12 @@ the signal that was measured. That is evidence, and no proof.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
+import scipy.linalg as la
 
 from dccdf.model.fit import Fit
 from dccdf.model.program import FEASIBLE, Array, Point, Program, peak
-from dccdf.recovery.linear import least_squares
+from dccdf.model.trees import dense
+from dccdf.recovery.linear import can_factorise, least_squares
 
 #: "Clearly fewer" is at most this share of the rank. It leaves so many spare equations that no
 #: search meets them all by chance.
@@ -26,6 +27,8 @@ ADDED, GAIN, ROUNDS = 0.05, 0.9, 12
 DECISIVE = 1e-2
 #: An entry is noise unless its effect on y is this many times the residual.
 SIGNIFICANT = 10.0
+#: A column lies in a span if its projection is short of its length by less than this share.
+SPANNED = 1e-12
 #: What one iterative solve is asked for. The rounds refine it.
 TOLERANCE = 1e-5
 
@@ -39,6 +42,13 @@ class ExactFit:
     precision: float
 
     def __call__(self, program: Program, point: Point) -> Point | None:
+        """Return that solution, if it is also the only one on the span of its columns."""
+        exact = self.nearest(program, point)
+        if exact is None or self._is_ambiguous(np.flatnonzero(exact.x[: self.fit.weights.size])):
+            return None
+        return exact
+
+    def nearest(self, program: Program, point: Point) -> Point | None:
         """Return that solution, if it also meets the program's constraints."""
         count = self.fit.weights.size
         z = self._refit(point.x[:count])
@@ -94,14 +104,21 @@ class ExactFit:
         return kept, float(np.linalg.norm(residual))
 
     def _is_sparse(self, support: Array) -> bool:
-        A = self.fit.A
-        if self.fit.is_operator:
-            return bool(support.size <= SPARSE * self.rank)
-        if self.rank == A.shape[1]:  # there is only one solution
-            return True
-        if support.size > SPARSE * self.rank:
+        only_one = self.rank == self.fit.A.shape[1] and not self.fit.is_operator
+        return bool(only_one or support.size <= SPARSE * self.rank)
+
+    def _is_ambiguous(self, support: Array) -> bool:
+        """Return whether another column lies in the span of these.
+
+        A fit that is not the signal spans the signal's own columns. That never happens for a
+        generic A, but does for ±1, sparse and block matrices.
+        """
+        fit, A = self.fit, self.fit.A
+        if fit.is_operator or not support.size or self.rank == A.shape[1]:
             return False
-        # Rows that these columns do not reach are met for free, and are no evidence.
-        part = A[:, support]
-        reached = np.count_nonzero(np.diff(part.indptr) if sp.issparse(A) else part.any(axis=1))
-        return bool(support.size <= SPARSE * reached)
+        if not can_factorise(A):  # the rows that the columns do not reach are no evidence
+            reached = (abs(A[:, support]) @ np.ones(support.size)) > 0
+            return bool(support.size > SPARSE * reached.sum())
+        basis = la.qr(dense(A[:, support]), mode="economic", check_finite=False)[0]
+        inside = np.linalg.norm(basis.conj().T @ A, axis=0) / fit.lengths
+        return bool(np.count_nonzero(inside > 1 - SPANNED) > support.size)

@@ -10,6 +10,7 @@ import numpy as np
 from dccdf.dca.delivery import deliver
 from dccdf.dca.options import Options
 from dccdf.dca.result import Result
+from dccdf.dca.run import Outcome
 from dccdf.errors import ConvergenceWarning
 from dccdf.inputs import as_shape, as_system
 from dccdf.model.fit import Constraints, Fit
@@ -103,6 +104,8 @@ def path(
     Returns
     -------
     Path
+        If Ctrl-C or an exception ends a solve on the grid, the solutions before it are on that
+        exception, as ``.path``, and its own best point as ``.result``.
 
     Examples
     --------
@@ -122,25 +125,34 @@ def path(
         replace(checked.showing(task.z), verbose=False),
         float(np.median(task.fit.lengths)) ** 2,
     )
-    lams = tracer.grid(n_lams, min_ratio) if lams is None else checked_grid(lams, "lams")
+    fit = Fit(system.A, system.y, task.penalty, weights, None)
+    results: dict[int, Result] = {}
+    faults = []
 
-    order, results, faults = np.argsort(-lams, kind="stable"), {}, []
+    def result_at(outcome: Outcome) -> Result:
+        result = task.result(outcome, tracer.engine.program)
+        return result if outcome.best is None else replace(result, value=outcome.best.objective)
+
+    def finished() -> Path:
+        done = sorted(results)
+        ordered = tuple(results[index] for index in done)
+        coefs = np.array([np.full(count, np.nan) if r.x is None else r.x for r in ordered])
+        return Path(lams[done], coefs, ordered, np.array([extended_bic(fit, r.x) for r in ordered]))
+
+    lams = tracer.grid(n_lams, min_ratio) if lams is None else checked_grid(lams, "lams")
+    order = np.argsort(-lams, kind="stable")
     outcomes = tracer.along(lams[order], "path" if checked.verbose else None)
     for index, outcome in zip(order, outcomes, strict=True):
-        result = task.result(outcome, tracer.engine.program)
-        if outcome.best is not None:
-            result = replace(result, value=outcome.best.objective)
-        results[index] = result if outcome.error is None else deliver(outcome, result)
+        if outcome.error is not None:
+            outcome.error.path = finished() if results else None  # type: ignore[attr-defined]
+            deliver(outcome, result_at(outcome))
+        results[index] = result_at(outcome)
         if fault := shortfall(outcome):
             faults.append(f"at lam={lams[index]:.6g}, {fault}")
-    ordered = tuple(results[index] for index in range(lams.size))
     if faults:
         message = f"{len(faults)} of {lams.size} solves fell short. First, {faults[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-
-    fit = Fit(system.A, system.y, task.penalty, weights, None)
-    coefs = np.array([np.full(count, np.nan) if r.x is None else r.x for r in ordered])
-    return Path(lams, coefs, ordered, np.array([extended_bic(fit, result.x) for result in ordered]))
+    return finished()
 
 
 def checked_grid(values: Any, name: str) -> Array:

@@ -80,16 +80,22 @@ class Task:
         if outcome.best is None:
             return result_of(outcome, 1)
         point, likely_exact = outcome.best.point, False
-        if (exact := outcome.exact) and outcome.error is None:
-            after, before = (self._value(self.z(p.x)) for p in (exact, point))
-            rounding = 100 * max(FEASIBLE, self.system.precision)
-            if after <= before or peak(exact.x - point.x) <= rounding * peak(point.x):
-                point, likely_exact = exact, True
+        if self._exact and outcome.error is None:
+            exact = outcome.exact or self._exact.nearest(program, point)
+            if exact is not None and self._is_as_good(exact.x, point.x):
+                point, likely_exact = exact, outcome.exact is not None
+            if outcome.status == Status.SOLVER_ERROR and self._rank < min(self.fit.A.shape):
+                outcome.message += " A is ill-conditioned: a small noise= would be better posed."
         z = self.z(point.x)
         result = result_of(
             outcome, 1, lambda: (self._value(z), self._violation(z, point.x, program))
         )
-        return replace(result, x=z, support=np.flatnonzero(z), likely_exact=likely_exact)
+        history = result.history
+        if point is not outcome.best.point and history:  # the refit belongs to the last step
+            history = [*history[:-1], min(history[-1], result.value)]
+        return replace(
+            result, history=history, x=z, support=np.flatnonzero(z), likely_exact=likely_exact
+        )
 
     @cached_property
     def fit(self) -> Fit:
@@ -167,6 +173,12 @@ class Task:
         columns = self._scaled[1]
         z = variable if (columns == 1).all() else cp.multiply(1 / columns, variable)
         return checked_constraints(self.constraints, z)
+
+    def _is_as_good(self, exact: Array, x: Array) -> bool:
+        """Return whether an exact fit is the point but for rounding, or has a lower objective."""
+        if peak(exact - x) <= 100 * max(FEASIBLE, self.system.precision) * peak(x):
+            return True
+        return self._value(self.z(exact)) <= self._value(self.z(x))
 
     def _value(self, z: Array) -> float:
         A, y, _ = self.system

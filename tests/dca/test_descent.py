@@ -96,3 +96,20 @@ def test_a_slow_tail_is_cut_short():
     result = dccdf.recover([[1.0]], [1.005], dccdf.MCP(1, 1.01), lam=0.505, start=[0.0])
     close(result.x, 0.505)
     assert result.n_iter < 30
+
+
+@pytest.mark.parametrize(("large", "constant"), [(1e6, 0), (5, 1e8)])
+def test_nothing_large_ends_the_descent_early(large, constant):
+    z, v = cp.Variable(3), np.array([0.5, 2, large])
+    loss = cp.sum_squares(z - v) / 2 + constant
+    dccdf.solve(cp.Problem(cp.Minimize(loss + 1.5 * dccdf.MCP(1, 3)(z))))
+    close(z.value, [0, 1.5, large])
+
+
+@pytest.mark.parametrize("solver", ["ECOS", "OSQP", "CLARABEL", "SCS"])
+def test_named_solvers_agree_on_a_penalty_that_is_not_concave(solver):
+    if solver not in cp.installed_solvers():
+        pytest.skip(f"{solver} is not installed")
+    A = np.random.default_rng(8).normal(size=(6, 12))
+    _, problem = recovery(dccdf.Rayleigh(0.3), A, A[:, 0] + A[:, 1])
+    close(dccdf.solve(problem, solver=solver).value, dccdf.solve(problem).value, 1e-6)

@@ -1,5 +1,7 @@
 """Whatever goes wrong, the model stays usable, the best point is kept, and the status says so."""
 
+import subprocess
+import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -230,3 +232,18 @@ def test_verbose_and_callback(capsys):
     close([float(row.split()[2]) for row in rows], [iterate.value for iterate in seen])
     dccdf.solve(recovery()[1], verbose=True, restarts=2)
     assert "restarts: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a signal as POSIX does")
+@pytest.mark.parametrize("solver", ["SCS", "OSQP"])
+def test_ctrl_c_inside_a_solver_that_catches_it(solver):
+    script = f"""
+import os, signal, subprocess, pytest, dccdf
+from tests.cases import planted
+signal.signal(signal.SIGINT, signal.default_int_handler)
+A, _, y = planted(1, 60, 200, 28)
+subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT {{os.getpid()}}"])
+with pytest.raises(KeyboardInterrupt):
+    dccdf.recover(A, y, lam=0.01, solver="{solver}", restarts=10_000, time_limit=20)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

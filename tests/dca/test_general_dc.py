@@ -131,5 +131,54 @@ def test_integer_variables(solver):
 def test_integer_variables_under_a_squared_loss():
     z, on = cp.Variable(2), cp.Variable(2, boolean=True)
     objective = cp.sum_squares(z - [2, 5]) / 2 + 1.5 * dccdf.MCP(1, 3)(z)
-    solved(cp.Minimize(objective), [cp.abs(z) <= 9 * on, cp.sum(on) <= 1])
-    close(z.value, [0, 5], 1e-3)
+    solved(cp.Minimize(objective), [cp.abs(z) <= 1e4 * on, cp.sum(on) <= 1])
+    close(z.value, [0, 5])
+
+
+def test_linearised_atoms_get_symmetric_points():
+    S, C = cp.Variable((2, 2), PSD=True), np.array([[2, 0.5], [0.5, 1]])
+    close(solved(cp.Minimize(cp.log_det(S)), [S >> C], restarts=2).value, np.log(1.75))
+    Y = cp.Variable((2, 2))
+    close(solved(cp.Maximize(cp.lambda_max(Y)), [Y == Y.T, cp.abs(Y) <= 1], restarts=2).value, 2)
+
+
+def test_a_large_entry_excuses_no_other_rows_violation():
+    z = cp.Variable(2)
+    solved(cp.Minimize(cp.sum_squares(z - [0.3, 5000])), [cp.square(z) >= 1])
+    close(z.value, [1, 5000], 1e-4)
+
+
+def test_a_steep_constraint():
+    z = cp.Variable()
+    close(solved(cp.Minimize(z), [cp.exp(z) >= 1000]).value, np.log(1000))
+
+
+def test_a_large_term_hides_no_small_one():
+    z, u = cp.Variable(2), cp.Variable()
+    solved(cp.Minimize(cp.sum_squares(z - [2, -3]) - cp.norm1(z) + cp.square(u - 1e5)))
+    close(z.value, [2.5, -3.5])
+
+
+def test_a_budget_breaks_ties():
+    z = cp.Variable(4, nonneg=True)
+    close(solved(cp.Minimize(cp.sum_squares(z)), [cp.sum(z) == 1, dccdf.L0()(z) <= 2]).value, 0.5)
+
+
+def test_budgets_on_jumps_and_on_the_rank_are_met_exactly():
+    z, X, J = cp.Variable(4), cp.Variable((3, 3)), dccdf.L0()
+    result = solved(cp.Minimize(cp.sum_squares(z - [1, 1.1, 3, 3.2])), [J(cp.diff(z)) <= 1])
+    close([result.value, result.violation], [0.025, 0])
+    result = solved(cp.Minimize(cp.sum_squares(X - np.diag([3, 2, 1]))), [J.spectral(X) <= 1])
+    close([result.value, result.violation], [5, 0])
+
+
+def test_an_infeasible_problem_is_not_called_unbounded():
+    z, u = cp.Variable(2), cp.Variable()
+    with pytest.warns(dccdf.ConvergenceWarning):
+        result = dccdf.solve(cp.Problem(cp.Maximize(u), [cp.norm(z) >= 2, cp.norm(z) <= 1]))
+    assert result.status == "no_feasible_point"
+
+
+def test_an_unbounded_integer_problem():
+    k = cp.Variable(integer=True)
+    assert dccdf.solve(cp.Problem(cp.Minimize(k + dccdf.MCP(1)(k)))).status == "unbounded"

@@ -164,5 +164,5 @@ def test_the_choice_follows_structure_and_size():
     assert dccdf.recover(aslinearoperator(A), y).solver == "admm"
     assert dccdf.recover(big, big[:, :9] @ np.ones(9), dccdf.L1(), lam=0.1).solver == "admm"
     assert dccdf.solve(denoising(np.arange(500.0))[1]).solver == "CLARABEL"
-    assert dccdf.solve(denoising(np.arange(2000.0))[1]).solver == "OSQP"
+    assert dccdf.solve(denoising(np.tile(DENOISED, 500))[1]).solver == "OSQP"
     assert dccdf.solve(recovery(A=sp.eye_array(500), y=np.ones(500))[1]).solver == "HIGHS"

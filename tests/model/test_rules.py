@@ -53,6 +53,7 @@ def test_accepted(problem):
         (minimise(cp.sqrt(cp.square(u) + 1)), "not a sum of convex, concave and penalty"),
         (minimise(cp.quad_form(x, np.diag([1, -1, 1]))), "two semidefinite"),
         (minimise(0, cp.SOC(cp.square(u), x)), "cone"),
+        (minimise(J(x) + cp.transforms.indicator([x >= 1])), "indicator hides"),
     ],
 )
 def test_refused(problem, message):

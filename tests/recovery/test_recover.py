@@ -2,12 +2,14 @@
 
 import subprocess
 import sys
+from itertools import count
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pylops
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -177,6 +179,9 @@ def test_single_precision_rounding_is_not_taken_for_signal(m):
     result = dccdf.recover(A.astype(np.float32), y.astype(np.float32))
     assert_exact(result, x, 1e-5)
     assert result.likely_exact
+    assert_exact(
+        dccdf.recover(pd.DataFrame(A, dtype="Float32"), pd.Series(y, dtype="Float32")), x, 1e-5
+    )
 
 
 def hard_problems():
@@ -249,6 +254,8 @@ WRONG_ADJOINT = LinearOperator((3, 4), lambda z: A_R @ z, lambda y: 2 * A_R.T @ 
         (sp.csr_array(A_R) * np.inf, Y_R, {}, "A has NaN or infinite"),
         (A_R, np.ma.masked_equal(Y_R, 1), {}, "masked"),
         (pd.DataFrame(A_R), pd.Series(Y_R, [2, 1, 0]), {}, "indexes .* disagree"),
+        (1e100 * A_R, Y_R, {}, "Rescale"),
+        (A_R, Y_R, {"start": "current"}, "array of 4 numbers"),
         (NO_ADJOINT, Y_R, {}, "no adjoint"),
         (WRONG_ADJOINT, Y_R, {}, "not the adjoint"),
         (A_R, Y_R, {"lam": 1, "noise": 1}, "exclude each other"),
@@ -294,3 +301,35 @@ with pytest.raises(ValueError, match="limit is 2000 rows.*Use engine='admm'"):
 assert dccdf.recover(A, y).support.tolist() == [0, 1, 2]
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_structured_matrix_gives_no_false_likely_exact():
+    flagged = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        A, x = scipy.linalg.hadamard(64)[rng.choice(64, 20, replace=False)], np.zeros(64)
+        x[rng.choice(64, 8, replace=False)] = rng.normal(size=8)
+        result = dccdf.recover(A, A @ x)
+        assert not result.likely_exact or np.allclose(result.x, x)
+        flagged += result.likely_exact
+    assert flagged >= 10
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e8])
+def test_an_operators_units(unit):
+    A, x, y = planted(3)
+    close(dccdf.recover(aslinearoperator(unit * A), y, noise=1e-6).x * unit, x)
+
+
+def test_an_interrupted_path_keeps_its_finished_solutions():
+    A, _, y = planted(0)
+    whole, calls = dccdf.path(A, y, lams=[10, 1, 0.1]), count()
+
+    def stop(iterate):
+        if next(calls) == whole.results[0].n_iter + whole.results[1].n_iter:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as raised:
+        dccdf.path(A, y, lams=[10, 1, 0.1], callback=stop)
+    close(raised.value.path.coefs, whole.coefs[:2])
+    assert raised.value.result.status == "interrupted"

@@ -15,7 +15,7 @@ from dccdf.dca.options import Options
 from dccdf.engines.protocol import SolverError
 from dccdf.engines.solvers import VERTEX_NOISE, answers, noise_of
 from dccdf.model.program import FEASIBLE, Array, peak
-from dccdf.model.subproblem import Scaled
+from dccdf.model.subproblem import Scaled, Subproblem
 from dccdf.model.trees import dense
 from dccdf.recovery.linear import least_squares
 from dccdf.recovery.subset.design import Design
@@ -113,7 +113,7 @@ class Refit:
         ]
         basis, triangle = np.linalg.qr(columns)
         loss = cp.sum_squares(triangle @ w - basis.conj().T @ design.y) / 2
-        for name, values, duals in self._answers(cp.Problem(cp.Minimize(loss), constraints)):
+        for name, values, duals in self._answers(Subproblem(cp.Minimize(loss), constraints)):
             x = scaled.restore([values.get(v.id, np.zeros(v.shape)) for v in scaled.variables])
             prices = -sum(part * duals[c.id] for part, c in zip((1, 1j), links, strict=False))
             for noise in (noise_of(name), 0.0):
@@ -134,7 +134,7 @@ class Refit:
         kept = (u != 0) | ~bounded
         return Candidate(support[kept], u[kept], *rest)
 
-    def _answers(self, problem: cp.Problem) -> Iterator[tuple[str, Any, Any]]:
+    def _answers(self, problem: Subproblem) -> Iterator[tuple[str, Any, Any]]:
         """Yield each solver's name, values and multipliers, until one proves there are none."""
         faults, answered = [], False
         for name, answer in answers(problem, self._options.solver, self._options.solver_options):
