@@ -61,7 +61,7 @@ def phase_retrieval(rng):
 
 def sparse_recovery(rng):
     """A nonnegative signal with 32 of 100 entries nonzero, from 50 measurements, by Σ√x."""
-    A, signal, x = rng.normal(size=(50, 100)), np.zeros(100), cp.Variable(100)
+    A, signal, x = rng.normal(size=(50, 100)), np.zeros(100), cp.Variable(100, nonneg=True)
     signal[rng.choice(100, 32, replace=False)] = 10 * abs(rng.normal(size=32))
     problem = cp.Problem(cp.Minimize(cp.sum(cp.sqrt(x))), [A @ x == A @ signal])
     return problem, {x: rng.uniform(0.5, 1.5, 100)}
@@ -101,9 +101,6 @@ def attempt(make, seed, method):
         return np.inf, seconds
     conditions = problem.constraints + problem.objective.expr.domain
     violation = max(np.max(condition.violation()) for condition in conditions)
-    if make is sparse_recovery:  # a solver's −1e-10 has no square root
-        x = problem.variables()[0]
-        x.value = np.maximum(x.value, 0)
     return (problem.objective.value if violation <= FEASIBLE else np.inf), seconds
 
 

@@ -53,6 +53,7 @@ def test_recovery_beats_l1(solver):
     [
         (lambda x: [x >= 0, x <= 4], [0, 1.5, 4, 0]),
         (lambda x: [x >= 0, x <= np.array([np.inf, np.inf, 4, 9])], [0, 1.5, 4, 0]),
+        (lambda x: [x[2] <= np.array([np.inf, 9, 4])], [0, 1.5, 4, -1.5]),
         (lambda x: [cp.norm1(x) <= 1.2], [0, 0, 1.2, 0]),
         (lambda x: [cp.norm2(x[2:3]) <= 4, cp.exp(x[1]) <= 1], [0, 0, 4, -1.5]),
     ],

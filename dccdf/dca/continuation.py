@@ -49,8 +49,7 @@ def l1_start(
     for term, factor in zip(run.terms, factors, strict=True):
         width, tangent = own_width(term), term.penalty.pdf(0.0)
         slope = max(term.penalty.cdf(width) / width, tangent if tangent < np.inf else 0.0)
-        weights = term.weights * _tilt(term.weights.size, TILT**2 * rough)
-        surrogates.append(Surrogate(slope * factor * weights))
+        surrogates.append(Surrogate(slope * factor * _tilted(term, TILT**2 * rough)))
     values = () if anchor is None else run.stated.assess(anchor).values
     run.begin_stage()
     price = 0.0 if anchor is None else run.price
@@ -80,7 +79,7 @@ def first_widths(run: Run, point: Point, *, ease: bool) -> tuple[Point, list[flo
 
 def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) -> Point:
     """Descend through ever narrower stages, and return the point for the stated one."""
-    terms = [replace(t, weights=t.weights * _tilt(t.weights.size, TILT)) for t in run.terms]
+    terms = [replace(t, weights=_tilted(t, TILT)) for t in run.terms]
     share, idle, firsts = 1.0, 0, widths
     while stages > 0 and share > NARROWEST and not run.outcome.certified:
         triples = list(zip(terms, widths, point.magnitudes, strict=True))
@@ -125,7 +124,8 @@ def _is_wide(term: Term, width: float, t: Array) -> bool:
     return bool(((t > 0) & (t < FLAT * width) & (term.weights > 0)).any())
 
 
-def _tilt(count: int, share: float) -> Array:
-    """Return factors that all differ, and are at most 1 so that no budget gets tighter."""
+def _tilted(term: Term, share: float) -> Array:
+    """Return weights that all differ, and make no objective lower and no budget tighter."""
     golden = (np.sqrt(5) - 1) / 2
-    return 1 - share * (golden * np.arange(count) % 1)
+    tilt = share * (golden * np.arange(term.weights.size) % 1)
+    return term.weights * (1 + tilt if term.load is None else 1 - tilt)

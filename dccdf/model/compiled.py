@@ -125,7 +125,7 @@ class _Products:
             if is_dense and is_vector and matrix.is_real():
                 self._found.append((cp.Variable(node.shape), matrix.value, variable))
                 # A bare variable inside a square would bring the matrix into P.
-                return self._found[-1][0] + np.zeros(node.shape)
+                return 1.0 * self._found[-1][0]
         return rebuilt(node, arguments)
 
     def expansion(self, first: Mapping[int, int], count: int) -> tuple[Array, sp.csr_array]:

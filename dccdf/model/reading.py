@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from dccdf.errors import DCError
-from dccdf.model.trees import dense, entries, flat, nodes, rebuilt, rewrite, twin
+from dccdf.model.trees import dense, entries, flat, nodes, rebuilt, rewrite, spread_to, twin
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
 
 #: These hold variables or constraints outside their arguments.
@@ -110,7 +110,7 @@ def _without_infinite_bounds(constraint: cp.Constraint) -> list[cp.Constraint]:
         if bound.is_constant() and (entries(bound) == sign * np.inf).any():
             ends = np.broadcast_to(dense(bound.value), constraint.shape).ravel(order="F")
             kept = np.flatnonzero(ends != sign * np.inf)
-            bounded = flat(other + np.zeros(constraint.shape))
+            bounded = flat(spread_to(other, constraint.shape))
             return [sign * bounded[kept] <= sign * ends[kept]] if kept.size else []
     return [constraint]
 

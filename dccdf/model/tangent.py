@@ -13,7 +13,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from dccdf.errors import DCError
 from dccdf.model.program import Array
-from dccdf.model.trees import dense, entries, flat, rebuilt
+from dccdf.model.trees import dense, entries, flat, rebuilt, spread_to
 
 #: These depend on the moduli of a complex argument alone, and rise with each of them.
 OF_MODULI = (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm, cp.quad_over_lin, cp.huber)
@@ -71,7 +71,10 @@ class Tangent:
         if node.is_constant():
             return node
         if not node.is_affine():
-            return _with_gradient(node, [self._detach(inner, node) for inner in node.args])
+            arguments = node.args
+            if isinstance(node, Elementwise):  # CVXPY's gradients go wrong on broadcast arguments
+                arguments = [spread_to(argument, node.shape) for argument in arguments]
+            return _with_gradient(node, [self._detach(inner, node) for inner in arguments])
         if node.is_complex() and not isinstance(parent, OF_MODULI):
             self._refuse("Of a complex expression, only abs, norms and sums of squares can be.")
         stand_in = cp.Variable(node.shape)
@@ -99,11 +102,9 @@ class Tangent:
 
 
 def _with_gradient(node: Any, arguments: list[Any]) -> cp.Expression:
-    """Rebuild an atom, in another form where CVXPY's gradient is missing or wrong."""
+    """Rebuild an atom, in another form where CVXPY's gradient is missing."""
     if isinstance(node, cp.norm_inf):
         return cp.max(cp.abs(arguments[0]), axis=node.axis, keepdims=node.keepdims)
     if isinstance(node, cp.quad_over_lin) and node.shape and arguments[1].is_constant():
         return cp.sum(cp.square(arguments[0]), node.axis, node.keepdims) / arguments[1]
-    if isinstance(node, Elementwise):
-        arguments = [a if a.shape == node.shape else a + np.zeros(node.shape) for a in arguments]
     return rebuilt(node, arguments)

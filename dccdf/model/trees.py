@@ -23,6 +23,11 @@ def flat(expression: cp.Expression) -> cp.Expression:
     return expression if expression.ndim == 1 else cp.vec(expression, order="F")
 
 
+def spread_to(expression: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    """Return the expression, broadcast to a shape."""
+    return expression if expression.shape == shape else cp.multiply(np.ones(shape), expression)
+
+
 def entries(expression: cp.Expression) -> Array:
     """Return the value of `flat(expression)`: NaN outside its domain, with no warning."""
     with np.errstate(all="ignore"):

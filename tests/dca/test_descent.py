@@ -113,3 +113,10 @@ def test_named_solvers_agree_on_a_penalty_that_is_not_concave(solver):
     A = np.random.default_rng(8).normal(size=(6, 12))
     _, problem = recovery(dccdf.Rayleigh(0.3), A, A[:, 0] + A[:, 1])
     close(dccdf.solve(problem, solver=solver).value, dccdf.solve(problem).value, 1e-6)
+
+
+def test_breaking_ties_makes_nothing_unbounded():
+    z = cp.Variable(3)
+    result = dccdf.solve(cp.Problem(cp.Minimize(dccdf.L1()(z) - cp.sum(z))))
+    assert result.status == "converged"
+    close(result.value, 0)
