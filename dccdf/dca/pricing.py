@@ -21,8 +21,9 @@ LOWEST, KEEPING, HIGHEST = 1e-2, 1e2, 1e6
 SLOWLY, QUICKLY = 1.5, 3.0
 #: The relative size of the shake that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
-#: How often to begin again from a random point, after ending in a local minimum of the violation.
-ESCAPES = 2
+#: The shakes to try in turn at a local minimum of the violation, and the price after one. At a low
+#: price the objective would lead straight back.
+ESCAPES, ESCAPING = (0.1, 0.3, 1.0, 1.0), 1e4
 
 
 def opening_price(run: Run, *, feasible: bool = False) -> float:
@@ -35,11 +36,11 @@ def settle(run: Run, stage: Stage, point: Point) -> Assessment:
     if not run.program.side_sizes.size:
         return descend(run, stage, point)[0]
     end = _climb(run, stage, point)
-    for _ in range(ESCAPES):
+    for share in ESCAPES:
         if run.price <= HIGHEST * _unit(run):
             break
-        run.price = opening_price(run)
-        end = _climb(run, stage, run.jittered(end.point.x, 1.0))
+        run.price = ESCAPING * _unit(run)
+        end = _climb(run, stage, run.jittered(end.point.x, share))
     if run.price > HIGHEST * _unit(run):
         raise HaltError(
             Status.NO_FEASIBLE_POINT,

@@ -235,15 +235,16 @@ def test_verbose_and_callback(capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a signal as POSIX does")
-@pytest.mark.parametrize("solver", ["SCS", "OSQP"])
-def test_ctrl_c_inside_a_solver_that_catches_it(solver):
+@pytest.mark.parametrize(("solver", "limit"), [("SCS", "max_iters"), ("OSQP", "max_iter")])
+def test_ctrl_c_inside_a_solver_that_catches_it(solver, limit):
     script = f"""
 import os, signal, subprocess, pytest, dccdf
 from tests.cases import planted
 signal.signal(signal.SIGINT, signal.default_int_handler)
 A, _, y = planted(1, 60, 200, 28)
-subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT {{os.getpid()}}"])
+endless = dict(eps_abs=1e-30, eps_rel=1e-30, **{{"{limit}": 10**9}})
+subprocess.Popen(["sh", "-c", f"sleep 2; kill -INT {{os.getpid()}}"])
 with pytest.raises(KeyboardInterrupt):
-    dccdf.recover(A, y, lam=0.01, solver="{solver}", restarts=10_000, time_limit=20)
+    dccdf.recover(A, y, lam=0.01, solver="{solver}", solver_options=endless)
 """
-    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=60)
