@@ -60,11 +60,11 @@ def arrays():
 
 
 def surrogates():
-    """The dc surrogate is slow, so it gets fewer trials."""
     table()
+    tally("`L1()`", partial(by_solve, dccdf.L1()), GAUSSIAN, 16, 100)
     for shape in (1.5, 2):
         J = dccdf.Weibull(shape, 1e-3)
-        for surrogate, trials in (("tight", 100), ("dc", 10)):
+        for surrogate, trials in (("tight", 100), ("dc", 30)):
             method = partial(by_solve, J, surrogate=surrogate)
             tally(f"`{J}`, `{surrogate}`", method, GAUSSIAN, 16, trials)
 

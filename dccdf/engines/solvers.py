@@ -106,7 +106,8 @@ def answers(
         )
         if name in _TIME_LIMITS and limit < np.inf:
             settings[_TIME_LIMITS[name]] = max(limit, 1e-3)
-        if name == cp.OSQP and not problem.same_rows:  # it can refuse new rows, and keep the old
+        # Given new rows, a solver that is kept alive keeps its old scaling, or the old rows too.
+        if name in (cp.OSQP, cp.CLARABEL) and not problem.same_rows:
             settings["warm_start"] = False
         is_new = problem.status is None
         try:

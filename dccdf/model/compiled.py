@@ -68,12 +68,13 @@ class Compiled(Scaled):
         products = _Products()
         objective = rewrite(self.transfer(model.objective.template), plain, products)
         constraints = [rewrite(constraint, plain, products) for constraint in constraints]
-        objective += sum(0 * cp.sum(variable) for variable in plain.values())
+        seen = {v.id for root in (objective, *constraints) for v in root.variables()}
+        objective += sum(0 * cp.sum(v) for v in plain.values() if v.id not in seen)
         problem = cp.Problem(cp.Minimize(objective), constraints)
         if not problem.is_qp() or any(c.is_complex() for c in problem.constants()):
             raise NotQuadraticError
 
-        data, _, _ = problem.get_problem_data(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+        data, _, _ = problem.get_problem_data(cp.CLARABEL, canon_backend=cp.COO_CANON_BACKEND)
         count, dims = data["c"].size, data["dims"]
         if dims.zero + dims.nonneg != data["b"].size:
             raise NotQuadraticError

@@ -69,7 +69,7 @@ def units(
     """Guess each variable's size: that at which it balances the constants beside it.
 
     Equalities and losses tell most. A bound may be far from active, so bounds count only
-    without those. Where witnesses disagree, the size nearest to 1 wins.
+    without those.
     """
     strong = [part for loss in losses if not loss.is_affine() for part in affine_parts(loss)]
     weak: list[cp.Expression] = []
@@ -90,8 +90,8 @@ def units(
             if unknown and (guess := _balance_point(witness, probes)):
                 for key in unknown:
                     guesses.setdefault(key, []).append(guess)
-        found |= {key: _nearest_one(values) for key, values in guesses.items()}
-    default = _nearest_one(list(found.values()))
+        found |= {key: _typical(values) for key, values in guesses.items()}
+    default = _typical(list(found.values()))
     return {v.id: found.get(v.id, default) for v in variables}
 
 
@@ -147,7 +147,13 @@ def _balance_point(expression: cp.Expression, probes: list[dict[int, float]]) ->
         return None
     constant, far, farther = constant[telling], far[telling], farther[telling]
     guesses = HUGE * (constant / far) ** (1 / np.log2(farther / far))
-    return _nearest_one(guesses[guesses >= ROUNDING * guesses.max()])
+    return _typical(guesses[guesses >= ROUNDING * guesses.max()])
+
+
+def _typical(values: Any) -> float:
+    """Trust the user's units if any size is ordinary in them, and else take the median."""
+    nearest = _nearest_one(values)
+    return nearest if 1 / ORDINARY <= nearest <= ORDINARY else float(np.median(values))
 
 
 def _nearest_one(values: Any) -> float:
