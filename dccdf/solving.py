@@ -20,6 +20,7 @@ from dccdf.inputs import as_shape
 from dccdf.model.model import Model, split_problem
 from dccdf.model.program import Array
 from dccdf.model.reading import copy_of
+from dccdf.model.tidy import tidy
 from dccdf.model.trees import dense
 
 #: CVXPY has no status for a solve that fell short but kept a point, other than "user_limit".
@@ -133,9 +134,9 @@ def solve(
         raise outcome.error
     values: list[Any] = [None] * len(variables)
     if outcome.best is not None:
-        point = outcome.best.point if outcome.error else model.tidy(outcome.best.point)
-        values = model.unpack(point.x)
-    result = result_of(outcome, model.sign, lambda: model.measure(point.x))
+        found = outcome.best.point.x if outcome.error else tidy(model, outcome.best.point)
+        values = model.unpack(found)
+    result = result_of(outcome, model.sign, lambda: model.measure(found))
     _write(problem, result, values)
     return deliver(outcome, result, verbose=verbose)
 

@@ -1,6 +1,5 @@
 """A CVXPY problem, split by the rules, that can be evaluated at any point."""
 
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -12,12 +11,10 @@ from dccdf.model.program import FEASIBLE, Array, Point, Term, peak
 from dccdf.model.reading import Copy, finite
 from dccdf.model.rules import Split, inequalities, split
 from dccdf.model.trees import dense, entries, is_discrete
-from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
+from dccdf.penalties.atom import SpectralAtom
 
 #: A relative change this small is rounding: far below `FEASIBLE`, and above a solver's own error.
 HARMLESS = 1e-9
-#: A point is rounded to these many bits in turn: to ten digits, and then to what is still feasible.
-TIDY_BITS = (33, 28, 25)
 
 
 def split_problem(problem: Copy) -> tuple[Split, list[cp.Constraint], list[Split]]:
@@ -124,38 +121,6 @@ class Model:
         met |= clean.violation <= 2 * raw.violation
         worse = clean.loss > raw.loss + FEASIBLE * max(self.loss_size, abs(raw.loss))
         return clean if met and not worse else raw
-
-    def tidy(self, point: Point) -> Point:
-        """Clear away the rounding that a steep penalty counts, if the point stays feasible."""
-        if all(
-            type(atom) is PenaltyAtom and isinstance(atom.args[0], cp.Variable)
-            for atom in self.atoms
-        ):
-            return point
-        for bits in TIDY_BITS:
-            x = self._rounded(point, bits)
-            (old, violation), (new, new_violation) = self.measure(point.x), self.measure(x)
-            better = (
-                self.sign * (old - new) > FEASIBLE * abs(old)
-                or new_violation < violation - FEASIBLE
-            )
-            if better and self.point(x).violation <= FEASIBLE:
-                point = replace(point, x=x)
-        return point
-
-    def _rounded(self, point: Point, bits: int) -> Array:
-        """Make entries that are nearly equal the same, and tiny singular values zero."""
-        values, index = self.unpack(point.x), {v.id: i for i, v in enumerate(self.variables)}
-        for atom, t in zip(self.atoms, point.magnitudes, strict=True):
-            argument = atom.args[0]
-            if not isinstance(argument, cp.Variable):
-                for i in (index[variable.id] for variable in argument.variables()):
-                    grid = 2 ** np.ceil(np.log2(peak(values[i]) or 1.0) - bits)
-                    values[i] = np.round(values[i] / grid) * grid
-            elif isinstance(atom, SpectralAtom):
-                left, _, right = np.linalg.svd(values[index[argument.id]], full_matrices=False)
-                values[index[argument.id]] = (left * t) @ right
-        return self.pack(values)
 
     def measure(self, x: Array) -> tuple[float, float]:
         """Return the objective, and the largest violation of a constraint, as they were stated."""
