@@ -1,7 +1,8 @@
 """MCP and SCAD least squares beside skglm, on real data with more features than samples.
 
 Both minimise ‖y − Xb‖²/(2n) plus the textbook penalty, on centred y and standardised X. skglm is
-compiled before it is timed, and is asked for the stationarity that dccdf is measured to reach.
+compiled before it is timed, and is asked for `ACCURACY`. dccdf keeps its default tolerance, and the
+table shows the accuracy that each reached.
 """
 
 import subprocess
