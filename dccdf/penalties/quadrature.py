@@ -22,7 +22,7 @@ _SCAN = 2.0 ** np.concatenate([np.arange(-1000, -48), np.arange(-48, 48, 1 / 16)
 
 # Lobatto's rule includes a panel's ends, so that a jump cannot hide next to one.
 _POLYNOMIAL = Legendre.basis(7)
-_ROOTS = np.concatenate([[-1.0], _POLYNOMIAL.deriv().roots(), [1.0]])
+_ROOTS = np.concatenate([[-1.0], np.sort(_POLYNOMIAL.deriv().roots().real), [1.0]])
 _NODES, _WEIGHTS = (_ROOTS + 1) / 2, 1 / (56 * _POLYNOMIAL(_ROOTS) ** 2)
 
 

@@ -128,6 +128,7 @@ def test_integer_variables(solver):
     assert z.value.tolist() == [3, 0, 0]
 
 
+@pytest.mark.skipif("ECOS_BB" not in cp.installed_solvers(), reason="needs an integer QP solver")
 def test_integer_variables_under_a_squared_loss():
     z, on = cp.Variable(2), cp.Variable(2, boolean=True)
     objective = cp.sum_squares(z - [2, 5]) / 2 + 1.5 * dccdf.MCP(1, 3)(z)
