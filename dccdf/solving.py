@@ -21,7 +21,7 @@ from dccdf.model.model import Model, split_problem
 from dccdf.model.program import Array
 from dccdf.model.reading import copy_of
 from dccdf.model.tidy import tidy
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 
 #: CVXPY has no status for a solve that fell short but kept a point, other than "user_limit".
 _CVXPY_STATUS = {

@@ -1,7 +1,7 @@
 """Run independent tasks, in order or through joblib, so that one failure loses no other."""
 
 import sys
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar
 
 from dccdf.extras import require
@@ -31,13 +31,17 @@ def run_tasks(
 
     `progress` labels a progress bar. Closing the generator skips the tasks not yet begun.
     """
-    outputs = _outputs(task, items, n_jobs)
-    if progress is None:
-        yield from outputs
+    return with_progress(_outputs(task, items, n_jobs), progress, len(items))
+
+
+def with_progress(items: Iterable[Item], label: str | None, count: int) -> Generator[Item]:
+    """Yield the items, under a progress bar if there is a label."""
+    if label is None:
+        yield from items
         return
     from tqdm.auto import tqdm
 
-    with tqdm(outputs, progress, len(items)) as bar:
+    with tqdm(items, label, count) as bar:
         yield from bar
 
 

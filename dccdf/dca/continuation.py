@@ -11,10 +11,10 @@ import numpy as np
 
 from dccdf.dca.pricing import settle
 from dccdf.dca.run import Run
-from dccdf.dca.stage import Stage, Widened, has_pole
+from dccdf.dca.stage import Stage, Widened
 from dccdf.engines.protocol import UnboundedError
 from dccdf.model.program import Array, Majorant, Point, Term, peak
-from dccdf.penalties.surrogates import Surrogate
+from dccdf.penalties.surrogates import Surrogate, bends, has_pole
 
 #: The first width, as a multiple of the largest magnitude: there F is still nearly linear.
 WIDEST = 2.0
@@ -64,7 +64,10 @@ def first_widths(run: Run, point: Point, *, ease: bool) -> tuple[Point, list[flo
     ease &= run.program.loss_size > 0 and not run.program.linearised
     for _ in range(EASINGS * ease):
         pairs = zip(run.terms, point.magnitudes, strict=True)
-        hidden = [_bends(term) and peak(t) < term.size / EASING**2 for term, t in pairs]
+        hidden = [
+            bends(term.penalty) and term.weights.any() and peak(t) < term.size / EASING**2
+            for term, t in pairs
+        ]
         if not any(hidden):
             break
         factors = [f / EASING if zero else f for f, zero in zip(factors, hidden, strict=True)]
@@ -109,12 +112,6 @@ def certified(run: Run, point: Point) -> Point:
     exact = run.certify(point)
     run.outcome.certified |= exact is not None
     return exact or point
-
-
-def _bends(term: Term) -> bool:
-    """Return whether the term is anything but a multiple of ℓ1."""
-    penalty = term.penalty
-    return bool(term.weights.any()) and (penalty.natural_scale < np.inf or has_pole(penalty))
 
 
 def _is_wide(term: Term, width: float, t: Array) -> bool:

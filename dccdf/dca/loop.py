@@ -85,8 +85,7 @@ def _distance(run: Run, old: Point, new: Point) -> float:
 
 def _check_rise(run: Run, stage: Stage, rise: float, size: float) -> None:
     """Blame the solver for a large rise, unless the surrogate was no true bound."""
-    size += run.program.loss_size + run.price
-    size += sum(peak(term.weights) for term in run.terms if term.load is None)
+    size += run.objective_size + run.price
     exact = not (stage.rough or any(isinstance(part, Steep) for part in stage.parts))
     if exact and rise > FAULT * size:
         message = f"{run.outcome.solver} returned a point that is worse than the one it was given."

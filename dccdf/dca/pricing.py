@@ -12,7 +12,7 @@ from dccdf.dca.result import Status
 from dccdf.dca.run import HaltError, Run
 from dccdf.dca.stage import Assessment, Stage
 from dccdf.engines.protocol import InfeasibleError, UnboundedError
-from dccdf.model.program import FEASIBLE, Point, peak
+from dccdf.model.program import FEASIBLE, Point
 
 #: Prices, relative to the objective. The lowest lets the objective choose the basin. A start
 #: that is feasible already is kept so. Beyond the highest, solvers lose sight of the objective.
@@ -72,8 +72,7 @@ def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
 
 def _unit(run: Run) -> float:
     """Return the price at which violating every constraint costs as much as the objective."""
-    weights = sum(peak(term.weights) for term in run.terms if term.load is None)
-    return (run.program.loss_size + weights or 1.0) / max(run.program.side_sizes.size, 1)
+    return (run.objective_size or 1.0) / max(run.program.side_sizes.size, 1)
 
 
 def _check_bounded(run: Run, stage: Stage, point: Point) -> None:

@@ -9,9 +9,10 @@ from dccdf.dca.continuation import certified, first_widths, l1_start, narrow
 from dccdf.dca.pricing import opening_price, settle
 from dccdf.dca.result import Status
 from dccdf.dca.run import HaltError, Outcome, Run
-from dccdf.dca.stage import Assessment, has_pole
+from dccdf.dca.stage import Assessment
 from dccdf.engines.protocol import InfeasibleError, SolverError, UnboundedError
 from dccdf.model.program import FEASIBLE, Array, Point
+from dccdf.penalties.surrogates import has_pole
 
 #: One point beats another only by more than this share: anything less is the same minimum.
 SAME = 1e-9

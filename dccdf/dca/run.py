@@ -82,6 +82,11 @@ class Run:
         self._rng = self._rng or np.random.default_rng([self.options.seed, self._index])
         return self._rng
 
+    @property
+    def objective_size(self) -> float:
+        """The loss's size, plus what a large entry costs in each of the objective's terms."""
+        return self.program.loss_size + sum(peak(t.weights) for t in self.terms if t.load is None)
+
     def certify(self, point: Point) -> Point | None:
         """Return the certified fit near the point, if there is one."""
         return None if self._certify is None else self._certify(self.program, point)

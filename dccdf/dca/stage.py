@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dccdf.model.program import FEASIBLE, Array, Majorant, Point, Term, peak
-from dccdf.penalties import MCP, Penalty
-from dccdf.penalties.surrogates import Surrogate, majorise
+from dccdf.penalties import MCP
+from dccdf.penalties.surrogates import Surrogate, has_pole, majorise
 
 #: What stands for ℓ0 at a positive width. It is flat beyond 2.5 widths, so large entries are
 #: free of bias, and as it narrows it thresholds where ℓ0 does. It also recovers more signals than
@@ -18,11 +18,6 @@ SMOOTHING = 0.25
 #: Where f(0) is infinite, a zero is charged the slope at this share of the largest magnitude.
 #: That holds it at zero, and is still a number that solvers can take.
 NEAR_ZERO = 1e-6
-
-
-def has_pole(penalty: Penalty) -> bool:
-    """Return whether f(0) is infinite, so that a zero would never leave zero."""
-    return bool(penalty.pdf(0.0) == np.inf)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dccdf.engines.protocol import SolverError
 from dccdf.engines.solvers import VERTEX_NOISE
 from dccdf.model.fit import Fit
 from dccdf.model.program import FEASIBLE, Array, Majorant, Point, peak
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 
 #: The residual may fall short of `noise` by this share of it, and never exceeds it.
 NEARLY = 1e-9

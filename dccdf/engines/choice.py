@@ -55,17 +55,7 @@ def model_engine(
                 "Use engine='auto' or 'cvxpy'."
             ) from None
         return plain()
-    backends: list[Callable[[Quadratic], Backend]] = [InteriorPoint]
-    if (
-        compiled.quadratic.n_equalities <= MAX_SIMPLEX_ROWS
-        and compiled.quadratic.q.size <= 5 * LARGE
-    ):
-        backends = [Simplex]
-    if compiled.quadratic.P.nnz:
-        # OSQP swaps the process's signal handler, which only the main thread can do safely.
-        is_main = threading.current_thread() is threading.main_thread()
-        is_large = compiled.quadratic.q.size > LARGE
-        backends = [Splitting, InteriorPoint] if is_main and is_large else [InteriorPoint]
+    backends = _sparse_backends(compiled.quadratic)
     if engine == "active_set" or _is_dense(compiled.quadratic):
         backends.insert(0, ActiveSet)
 
@@ -132,6 +122,16 @@ def choose(fit: Fit, engine: str, constrained: bool, solver: Any, surrogate: str
     if able[0] == "active_set" and (rows <= 5 * FEW_ROWS or nonzeros >= DENSE * m * N):
         return "active_set"
     return "cvxpy" if "admm" not in able or ("cvxpy" in able and m * N <= SMALL) else "admm"
+
+
+def _sparse_backends(quadratic: Quadratic) -> list[Callable[[Quadratic], Backend]]:
+    """Return the backends to try on sparse data, in order."""
+    if not quadratic.P.nnz:
+        is_small = quadratic.n_equalities <= MAX_SIMPLEX_ROWS and quadratic.q.size <= 5 * LARGE
+        return [Simplex] if is_small else [InteriorPoint]
+    # OSQP swaps the process's signal handler, which only the main thread can do safely.
+    is_main = threading.current_thread() is threading.main_thread()
+    return [Splitting, InteriorPoint] if is_main and quadratic.q.size > LARGE else [InteriorPoint]
 
 
 def _is_dense(quadratic: Quadratic) -> bool:

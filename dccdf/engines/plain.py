@@ -17,7 +17,8 @@ from dccdf.model.model import Model
 from dccdf.model.program import FEASIBLE, Array, Majorant, Point
 from dccdf.model.subproblem import Subproblem, Subproblems
 from dccdf.model.tangent import OutsideDomainError
-from dccdf.model.trees import dense, is_discrete, rewrite
+from dccdf.model.trees import is_discrete, rewrite
+from dccdf.penalties.checks import dense
 
 #: A step is halved, up to so many times, while it grows a constraint's terms by more than this.
 HALVINGS, OVERSHOOT = 30, 1e6
@@ -116,15 +117,19 @@ class CvxpyEngine:
             return None
         for x in self._inwards(answer):
             point = self.program.point(x, noise_of(name) if x is answer else 0.0)
-            # A tangent of a steep constraint, such as exp, overshoots. Any shorter step descends.
-            for _ in range(HALVINGS if anchor is not None and anchor.sides.size else 0):
-                assert anchor is not None
-                if not (point.sizes > OVERSHOOT * anchor.sizes).any():
-                    break
-                point = self.program.point((point.x + anchor.x) / 2)
+            if anchor is not None:
+                point = self._reined_in(point, anchor)
             if np.isfinite(point.loss + point.sides.sum() + point.violation):
                 return replace(point, solver=name)
         return None
+
+    def _reined_in(self, point: Point, anchor: Point) -> Point:
+        """Halve a step that overshoots a steep constraint, such as exp. It still descends."""
+        for _ in range(HALVINGS):
+            if not (point.sizes > OVERSHOOT * anchor.sizes).any():
+                break
+            point = self.program.point((point.x + anchor.x) / 2)
+        return point
 
     def _inwards(self, x: Array) -> Iterator[Array]:
         yield x

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from dccdf.model.fit import Fit
 from dccdf.model.program import Array
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 
 #: Above this many rows and columns a matrix is not factorised, but used as an operator.
 MAX_FACTORED = 2_000

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 from dccdf.model.program import Array, peak
 from dccdf.model.tangent import Tangent
-from dccdf.model.trees import dense, flat
+from dccdf.model.trees import flat
+from dccdf.penalties.checks import dense
 from dccdf.penalties.surrogates import Surrogate
 
 #: A coefficient this far below the largest is lost in rounding, and only harms a solver's scaling.

@@ -10,8 +10,9 @@ from dccdf.model import scaling
 from dccdf.model.program import FEASIBLE, Array, Point, Term, peak
 from dccdf.model.reading import Copy, finite
 from dccdf.model.rules import Split, inequalities, split
-from dccdf.model.trees import dense, entries, is_discrete
+from dccdf.model.trees import entries, is_discrete
 from dccdf.penalties.atom import SpectralAtom
+from dccdf.penalties.checks import dense
 
 #: A relative change this small is rounding: far below `FEASIBLE`, and above a solver's own error.
 HARMLESS = 1e-9

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from dccdf.errors import DCError
-from dccdf.model.trees import dense, entries, flat, nodes, rebuilt, rewrite, spread_to, twin
+from dccdf.model.trees import entries, flat, nodes, rebuilt, rewrite, spread_to, twin
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
+from dccdf.penalties.checks import dense
 
 #: These hold variables or constraints outside their arguments.
 _OPAQUE = ("perspective", "indicator", "SuppFuncAtom", "PartialProblem")

@@ -13,8 +13,9 @@ from cvxpy.constraints import Equality, Inequality
 from dccdf.errors import DCError
 from dccdf.model.program import Array
 from dccdf.model.tangent import Tangent
-from dccdf.model.trees import dense, entries, nodes, rebuilt, rewrite
+from dccdf.model.trees import entries, nodes, rebuilt, rewrite
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
+from dccdf.penalties.checks import dense
 
 PENALTY_ATOMS = (PenaltyAtom, SpectralAtom)
 #: Linear in each argument by itself. Every other affine atom is linear in all of them together.

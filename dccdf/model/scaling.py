@@ -13,7 +13,8 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import Equality, Inequality
 
 from dccdf.model.program import Array, peak
-from dccdf.model.trees import affine_parts, dense, is_discrete, rebuilt
+from dccdf.model.trees import affine_parts, is_discrete, rebuilt
+from dccdf.penalties.checks import dense
 
 #: Solvers cope with sizes within this factor of 1, so those are left as the user wrote them.
 ORDINARY = 30.0

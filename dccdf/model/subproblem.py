@@ -16,8 +16,9 @@ from dccdf.model.bounds import (
 )
 from dccdf.model.model import Model
 from dccdf.model.program import Array, Majorant, peak
-from dccdf.model.trees import dense, flat, is_discrete, rewrite, twin
+from dccdf.model.trees import flat, is_discrete, rewrite, twin
 from dccdf.penalties.atom import SpectralAtom
+from dccdf.penalties.checks import dense
 
 #: CVXPY's memory for a compiled problem grows as parameters × variables: about 30 MB here.
 #: Beyond it the coefficients are constants, and each subproblem is compiled anew.

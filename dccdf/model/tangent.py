@@ -13,7 +13,8 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from dccdf.errors import DCError
 from dccdf.model.program import Array
-from dccdf.model.trees import dense, entries, flat, rebuilt, spread_to
+from dccdf.model.trees import entries, flat, rebuilt, spread_to
+from dccdf.penalties.checks import dense
 
 #: These depend on the moduli of a complex argument alone, and rise with each of them.
 OF_MODULI = (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm, cp.quad_over_lin, cp.huber)

@@ -5,17 +5,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from dccdf.model.program import Array
+from dccdf.penalties.checks import dense
 
 #: A step of a rewrite: the node and its rewritten arguments give the new node.
 Rule = Callable[[Any, list[Any]], Any]
-
-
-def dense(value: Any) -> Array:
-    """Return a CVXPY value as an array."""
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def flat(expression: cp.Expression) -> cp.Expression:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse
 from cvxpy.atoms.atom import Atom
+
+from dccdf.penalties.checks import dense
 
 if TYPE_CHECKING:
     from dccdf.penalties.base import Penalty
@@ -54,12 +55,12 @@ class PenaltyAtom(_NonconvexAtom):
         super().__init__(x, 1.0 if weights is None else weights, penalty=penalty)
 
     def numeric(self, values: list[Any]) -> np.float64:
-        x, weights = map(_dense, values)
+        x, weights = map(dense, values)
         return np.sum(weights * self.penalty.cdf(np.abs(x)))
 
     def name(self) -> str:
         x, weights = self.args
-        if not weights.parameters() and np.all(_dense(weights.value) == 1):
+        if not weights.parameters() and np.all(dense(weights.value) == 1):
             return f"{self.penalty!r}({x.name()})"
         return f"{self.penalty!r}({x.name()}, weights={weights.name()})"
 
@@ -77,7 +78,7 @@ class SpectralAtom(_NonconvexAtom):
             raise ValueError(f"spectral needs a concave penalty, and {self.penalty!r} is not")
 
     def numeric(self, values: list[Any]) -> np.float64:
-        X = _dense(values[0])
+        X = dense(values[0])
         singular = np.linalg.svd(X, compute_uv=False)
         # The rule of numpy.linalg.matrix_rank: L0 must not count the SVD's rounding errors.
         noise = singular.max(initial=0) * max(X.shape) * np.finfo(float).eps
@@ -85,7 +86,3 @@ class SpectralAtom(_NonconvexAtom):
 
     def name(self) -> str:
         return f"{self.penalty!r}.spectral({self.args[0].name()})"
-
-
-def _dense(value: Any) -> np.ndarray:
-    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)

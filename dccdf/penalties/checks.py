@@ -30,11 +30,16 @@ def as_parameter(value: Any, name: str, *, allow_zero: bool = False) -> float:
     return number
 
 
+def dense(values: Any) -> NDArray[Any]:
+    """Return sparse or dense values as an array, unchecked."""
+    return values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
+
+
 def as_numbers(values: Any, name: str) -> NDArray[Any]:
     """Return a new, dense, finite array of float64 or complex128."""
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill them or drop them")
-    array = values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
+    array = dense(values)
     if array.dtype == object:
         if any(isinstance(entry, cp.Expression) for entry in array.flat):
             raise TypeError(f"{name} holds CVXPY expressions; join them with cvxpy.hstack")

@@ -88,6 +88,16 @@ class Surrogate:
         return np.minimum(t, self.knee + (t - self.knee) / (1 + step * self.curvature))
 
 
+def has_pole(penalty: Penalty) -> bool:
+    """Return whether f(0) is infinite, so that a zero would never leave zero."""
+    return bool(penalty.pdf(0.0) == np.inf)
+
+
+def bends(penalty: Penalty) -> bool:
+    """Return whether the penalty is anything but a multiple of ℓ1."""
+    return penalty.natural_scale < np.inf or has_pole(penalty)
+
+
 def check_kind(penalty: Penalty, kind: str) -> None:
     """Raise ValueError unless surrogates of this kind exist for the penalty."""
     if not isinstance(kind, str) or kind not in KINDS:
@@ -114,7 +124,7 @@ def majorise(penalty: Penalty, t0: Array, kind: str) -> Surrogate:
 
 def _has_usable_split(penalty: Penalty) -> bool:
     """Whether F = G − H with finite slopes, and with a G that solvers can cope with."""
-    if np.isinf(penalty.pdf(0.0)):
+    if has_pole(penalty):
         return False
     if penalty.is_concave:
         return True

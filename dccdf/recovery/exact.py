@@ -11,7 +11,7 @@ import scipy.linalg as la
 
 from dccdf.model.fit import Fit
 from dccdf.model.program import FEASIBLE, Array, Point, Program, peak
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 from dccdf.recovery.linear import can_factorise, least_squares
 
 #: "Clearly fewer" is at most this share of the rank. It leaves so many spare equations that no

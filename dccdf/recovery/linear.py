@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from dccdf.model.fit import Fit, lengths
 from dccdf.model.program import Array
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 
 #: A matrix is factorised if that takes no more than about a second: rows × columns × the fewer.
 AFFORDABLE = 1e10

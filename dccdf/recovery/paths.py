@@ -13,7 +13,7 @@ from dccdf.dca.result import Result
 from dccdf.dca.run import Outcome
 from dccdf.errors import ConvergenceWarning
 from dccdf.inputs import as_shape, as_system
-from dccdf.model.fit import Constraints, Fit
+from dccdf.model.fit import Constraints
 from dccdf.model.program import Array
 from dccdf.penalties import Penalty
 from dccdf.recovery.ebic import extended_bic
@@ -125,7 +125,6 @@ def path(
         replace(checked.showing(task.z), verbose=False),
         float(np.median(task.fit.lengths)) ** 2,
     )
-    fit = Fit(system.A, system.y, task.penalty, weights, None)
     results: dict[int, Result] = {}
     faults = []
 
@@ -137,7 +136,9 @@ def path(
         done = sorted(results)
         ordered = tuple(results[index] for index in done)
         coefs = np.array([np.full(count, np.nan) if r.x is None else r.x for r in ordered])
-        return Path(lams[done], coefs, ordered, np.array([extended_bic(fit, r.x) for r in ordered]))
+        return Path(
+            lams[done], coefs, ordered, np.array([extended_bic(task.stated, r.x) for r in ordered])
+        )
 
     lams = tracer.grid(n_lams, min_ratio) if lams is None else checked_grid(lams, "lams")
     order = np.argsort(-lams, kind="stable")

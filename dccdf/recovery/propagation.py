@@ -5,11 +5,14 @@ under the prior that each is zero or else normal, and so finds supports that rew
 It is only a start: the driver descends from it, on the stated objective.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg as la
 from scipy.special import expit
 
 from dccdf.model.program import Array, peak
+from dccdf.penalties.checks import dense
 
 #: An iteration costs rows² × columns. Beyond this the guess would take seconds.
 MAX_WORK = 3e8
@@ -22,9 +25,9 @@ NARROWEST, WIDEST = 1e-9, 1e2
 ITERATIONS, SETTLED = 200, 1e-4
 
 
-def propagate(A: Array, y: Array, rng: np.random.Generator | None) -> Array:
+def propagate(A: Any, y: Array, rng: np.random.Generator | None) -> Array:
     """Return the posterior mean. Random numbers vary the prior from entry to entry."""
-    m, N = A.shape
+    A, (m, N) = dense(A), A.shape
     density = min(DENSITY * m / N, 0.5)
     unit = float(np.linalg.norm(y) / np.linalg.norm(A) / np.sqrt(density))
     y, odds = y / unit, np.full(N, np.log(density / (1 - density)))

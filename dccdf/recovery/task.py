@@ -19,8 +19,8 @@ from dccdf.model.fit import Constraints, Fit
 from dccdf.model.model import Model
 from dccdf.model.program import FEASIBLE, Array, Program, peak
 from dccdf.model.reading import copy_of
-from dccdf.model.trees import dense
 from dccdf.penalties import Penalty
+from dccdf.penalties.surrogates import bends
 from dccdf.recovery import propagation
 from dccdf.recovery.exact import ExactFit
 from dccdf.recovery.linear import can_factorise, equilibrated, least_squares, rank
@@ -98,6 +98,11 @@ class Task:
         )
 
     @cached_property
+    def stated(self) -> Fit:
+        """The problem in the caller's units."""
+        return Fit(self.system.A, self.system.y, self.penalty, self.weights, self.noise)
+
+    @cached_property
     def fit(self) -> Fit:
         """The scaled problem. Where y is outside A's range by mere rounding, it is moved inside."""
         fit = self._scaled[0]
@@ -117,8 +122,7 @@ class Task:
     @cached_property
     def _engine_name(self) -> str:
         options, constrained = self.options, self.constraints is not None
-        fit = Fit(self.system.A, self.system.y, self.penalty, self.weights, self.noise)
-        return choose(fit, self.engine, constrained, options.solver, options.surrogate)
+        return choose(self.stated, self.engine, constrained, options.solver, options.surrogate)
 
     @cached_property
     def _rank(self) -> int:
@@ -144,7 +148,7 @@ class Task:
         gap = np.linalg.norm(self._unreachable)
         if gap <= self.noise + self.system.precision * self._scaled[0].norm:
             return ""
-        fit = Fit(self.system.A, self.system.y, self.penalty, self.weights, None)
+        fit = self.stated
         z = least_squares(fit, np.arange(fit.weights.size), fit.y, 1e-12)
         least = np.linalg.norm(fit.residual(z))
         return (
@@ -163,9 +167,9 @@ class Task:
             self.noise == 0 and self.constraints is None and not (fit.is_operator or fit.is_complex)
         )
         # A guess serves to find a sparse fit, which is not what ℓ1 asks for.
-        sparse = self.penalty.natural_scale < np.inf or self.penalty.pdf(0.0) == np.inf
+        sparse = bends(self.penalty)
         if plain and sparse and fit.y.any() and m < N and m * m * N <= propagation.MAX_WORK:
-            return partial(propagation.propagate, dense(fit.A), fit.y)
+            return partial(propagation.propagate, fit.A, fit.y)
         return None
 
     def _scaled_constraints(self, variable: cp.Variable) -> list[cp.Constraint]:

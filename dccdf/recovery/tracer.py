@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from dccdf.dca.options import Options, check_amount, check_count
 from dccdf.dca.pricing import opening_price, settle
@@ -14,11 +13,12 @@ from dccdf.dca.result import Status
 from dccdf.dca.routes import follow, from_l1, from_start
 from dccdf.dca.run import Outcome, Run
 from dccdf.dca.search import Search, search
-from dccdf.dca.stage import Stage, Widened, has_pole
+from dccdf.dca.stage import Stage, Widened
 from dccdf.engines.protocol import Engine
 from dccdf.model.program import Array, Point, Term
-from dccdf.penalties.surrogates import check_kind
+from dccdf.penalties.surrogates import check_kind, has_pole
 from dccdf.recovery.task import Task
+from dccdf.tasks import with_progress
 
 #: An automatic grid ends where an entry needs only this share of the first one's size to get in.
 DEPTH = 1e-3
@@ -67,7 +67,7 @@ class Tracer:
     def along(self, lams: Array, progress: str | None = None) -> Iterator[Outcome]:
         """Yield the outcome at each lam, begun at the point before."""
         point = None
-        for lam in lams if progress is None else tqdm(lams, progress):
+        for lam in with_progress(lams, progress, lams.size):
             outcome = self._solve(lam, point, self._options)
             if self._options.restarts and outcome.status == Status.CONVERGED:
                 outcome = self._restarted(lam, outcome)

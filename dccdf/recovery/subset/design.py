@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from dccdf.model.fit import Fit, lengths
 from dccdf.model.program import Array, peak
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 
 #: An operator is known by this many random mixtures of its rows. They give the length of any
 #: combination of its columns to about a tenth.

@@ -16,7 +16,7 @@ from dccdf.engines.protocol import SolverError
 from dccdf.engines.solvers import VERTEX_NOISE, answers, noise_of
 from dccdf.model.program import FEASIBLE, Array, peak
 from dccdf.model.subproblem import Scaled, Subproblem
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 from dccdf.recovery.linear import least_squares
 from dccdf.recovery.subset.design import Design
 from dccdf.recovery.subset.region import Region

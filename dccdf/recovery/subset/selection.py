@@ -1,7 +1,7 @@
 """A whole solve: the first attempt, the restarts, and the result."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from dccdf.dca.restarts import restart
 from dccdf.dca.result import Result
 from dccdf.dca.routes import follow
 from dccdf.dca.run import Outcome, Run
-from dccdf.model.fit import Fit
 from dccdf.model.model import Model
 from dccdf.model.program import Array
 from dccdf.penalties.surrogates import check_kind
@@ -41,16 +40,11 @@ class Selection:
         )
         return outcome, self._result(outcome, attempt)
 
-    @cached_property
-    def _fit(self) -> Fit:
-        A, y, _ = self.task.system
-        return Fit(A, y, self.task.penalty, self.task.weights, None)
-
     def _prepare(self, deadline: float, options: Options, index: int) -> tuple[Run, Attempt]:
-        guide = guiding_task(self.task, self._fit)
+        guide = guiding_task(self.task, self.task.stated)
         options = options.showing(lambda x: x[: guide.weights.size])
         run = Run(guide.make_engine(), options, deadline=deadline, index=index)
-        return run, Attempt(self._fit, guide, self.count, run)
+        return run, Attempt(self.task.stated, guide, self.count, run)
 
     def _attempt(self, deadline: float, options: Options, index: int) -> Outcome:
         run, attempt = self._prepare(deadline, options, index)

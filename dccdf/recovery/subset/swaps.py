@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg as la
 
 from dccdf.model.program import Array
-from dccdf.model.trees import dense
+from dccdf.penalties.checks import dense
 from dccdf.recovery.subset.design import MAX_ENTRIES, Design
 from dccdf.recovery.subset.refit import RIDGE, Candidate
 from dccdf.recovery.subset.region import Region
