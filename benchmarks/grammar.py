@@ -28,6 +28,10 @@ def form(x):
     return cp.quad_form(x, np.eye(x.size) + 0.5)
 
 
+def half_norm(x):
+    return cp.pnorm(x, 0.5)
+
+
 # A rule is (the cones that it needs, the kinds of its arguments, the atom). A kind with "+" is
 # shifted to be positive at the witness. One with "!" is too, and the atom has a pole at its edge.
 ENTRYWISE = {
@@ -97,7 +101,7 @@ SCALAR = {
         (LINEAR, "concave", lambda x: cp.sum_smallest(x, 2)),
         (ANY, "concave+", cp.geo_mean),
         (ANY, "concave!", cp.harmonic_mean),
-        (ANY, "concave+", lambda x: cp.pnorm(x, 0.5)),
+        (ANY, "concave+", half_norm),
         (ANY, "symmetric", cp.lambda_min),
         (ANY, "symmetric!", cp.log_det),
     ],
@@ -137,7 +141,7 @@ class Block:
         free = np.eye(shape[0], dtype=bool) if has("diag") else self.mask(has("sparsity", True))
         whole = self.mask(has("integer", False)) | self.mask(has("boolean", False))
         phases = [1j] if has("imag") else [1, 1j] if has("complex") or has("hermitian") else [1]
-        self.entries, columns = [], []
+        entries, columns = [], []
         for index in np.ndindex(shape):
             for phase in phases:
                 if not free[index] or (mirrored and index[-2] + (phase != 1) > index[-1]):
@@ -147,9 +151,9 @@ class Block:
                     column[(*index[:-2], index[-1], index[-2])] = np.conj(phase)
                 column[index] = phase
                 columns.append(column.ravel())
-                self.entries.append((np.flatnonzero(column)[0], phase))
+                entries.append((np.flatnonzero(column)[0], phase))
         self.basis, self.size = 1.0 * np.array(columns).T, len(columns)
-        self.places, self.phases = map(np.array, zip(*self.entries, strict=True))
+        self.places, self.phases = map(np.array, zip(*entries, strict=True))
         self.whole = whole.ravel()[self.places]
         self.unit, self.offset = np.ones(self.size), np.zeros(self.size)
 
@@ -164,13 +168,14 @@ class Block:
     def attach(self, u):
         """Make the variable, with u as the twin's share. Units and offsets must be set by now."""
         attributes, has = dict(self.attributes), self.attributes.get
-        if has("bounds"):
-            ends = [self.shaped(self.offset + self.unit * end) for end in has("bounds")]
-            scaled = self.offset.any() or (self.unit != 1).any()
-            attributes["bounds"] = ends if scaled else has("bounds")
+        if has("bounds") and (self.offset.any() or (self.unit != 1).any()):
+            attributes["bounds"] = [self.shaped(self.offset + self.unit * e) for e in has("bounds")]
         self.variable = cp.Variable(self.shape, **attributes)
         self.reach = abs(self.offset / self.unit).max()
-        self.natural = Term(cp.reshape(self.basis @ u, self.shape, order="C"), self.variable)
+        twin = cp.reshape(self.basis @ u, self.shape, order="C")
+        if twin.ndim == 2 and self.variable.is_hermitian():
+            twin = (cp.hermitian_wrap if twin.is_complex() else cp.symmetric_wrap)(twin)
+        self.natural = Term(twin, self.variable)
 
         x = self.variable if len(self.shape) == 1 else cp.vec(self.variable, order="C")
         if not np.array_equal(self.places, np.arange(x.size)):
@@ -179,10 +184,9 @@ class Block:
         x = self.x - self.offset if self.offset.any() else self.x
         self.flat = Term(u, cp.multiply(1 / self.unit, x) if (self.unit != 1).any() else x)
 
-        low, high = has("bounds") or (None, None)
         levels = [-u] * bool(has("nonneg") or has("pos")) + [u] * bool(has("nonpos") or has("neg"))
-        levels += [low - u] * (low is not None) if has("bounds") else []
-        levels += [u - high] * (high is not None) if has("bounds") else []
+        if has("bounds"):
+            levels += [has("bounds")[0] - u, u - has("bounds")[1]]
         if has("boolean"):
             levels.append(cp.abs(u[self.mask(has("boolean")).ravel()[self.places]] - 0.5) - 0.5)
         for name, sign in [("PSD", -1), ("NSD", 1)]:
@@ -319,6 +323,8 @@ class Grammar:
 
     def apply(self, rules, m, depth):
         _, kinds, atom = self.pick([rule for rule in rules if rule[0] <= self.cones])
+        if atom is half_norm and any(block.variable.is_complex() for block in self.blocks):
+            atom = cp.geo_mean  # CVXPY cannot compile a concave p-norm in a complex model
         e = both(atom, *(self.argument(kind, m, depth - 1) for kind in kinds.split()))
         size = abs(value(e.twin, self.witness)).max()
         return both(lambda x: x / size.round(), e) if size > 4 else e
