@@ -158,7 +158,7 @@ def stated(terms):
 
 
 def total(terms, u, pins):
-    """Return a sum in the twin at u, and its size. Pinned entries cost what they did when pinned."""
+    """Return a sum in the twin at u, and its size. A pinned entry keeps its old cost."""
     parts = []
     for term in terms:
         part = value(term.twin, u)
