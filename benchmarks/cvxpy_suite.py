@@ -126,9 +126,20 @@ def collect(cache, modules=None):
     return list(cases.values())
 
 
+def beats(problem, value, claimed):
+    """Whether CVXPY finds the variables' point feasible, as claimed, and better than `value`."""
+    gaps = [c.violation() for c in [*problem.constraints, *problem.objective.expr.domain]]
+    gaps += [c.violation() for part in problem.constraints for e in part.args for c in e.domain]
+    gaps += [v.value - v.project(v.value) for v in problem.variables()]
+    gaps.append(problem.objective.value - claimed)
+    better = claimed < value if isinstance(problem.objective, cp.Minimize) else claimed > value
+    return better and all(np.all(abs(gap) <= 1e-8) for gap in gaps)
+
+
 def replay(pickled, status, value):
     """Return an outcome and its details."""
-    result, error = attempt(dccdf.solve, pickle.loads(pickled), time_limit=30)
+    problem = pickle.loads(pickled)
+    result, error = attempt(dccdf.solve, problem, time_limit=30)
     if error:
         return "crash", error
     details = f"{result.status} {result.value:.9g} against {status} {value} {result.message}"
@@ -139,7 +150,9 @@ def replay(pickled, status, value):
     if result.status != status.replace("optimal", "converged"):
         return "another status", details
     if status == "optimal" and not abs(result.value - value) <= TOLERANCE * max(1, abs(value)):
-        return "another value", details
+        # ECOS_BB can stop early, and an infimum that is not attained has no accurate answer.
+        better, _ = attempt(beats, problem, value, result.value)
+        return "better than the reference" if better else "another value", details
     return "agrees", ""
 
 

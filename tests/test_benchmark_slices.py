@@ -29,7 +29,7 @@ def test_problems_from_cvxpys_tests(tmp_path):
     outcomes = [(name, *cvxpy_suite.replay(*case)) for name, *case in cases]
     assert not [outcome for outcome in outcomes if outcome[1] != "agrees"]
     _, pickled, status, value = next(case for case in cases if case[2] == "optimal")
-    assert cvxpy_suite.replay(pickled, status, 1.01 * value + 0.01)[0] == "another value"
+    assert cvxpy_suite.replay(pickled, status, value + 1)[0] != "agrees"
     assert cvxpy_suite.replay(pickled, "infeasible", np.inf)[0] == "another status"
 
 
