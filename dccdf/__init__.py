@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from dccdf import penalties
-from dccdf.dca.result import Iterate, Result, Status
+from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.errors import ConvergenceWarning, DCError
 from dccdf.penalties import *  # noqa: F403
 from dccdf.recovery import Path, path, recover

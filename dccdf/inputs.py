@@ -1,39 +1,31 @@
 """Convert data as people have it into float64 or complex128, once, at the entry points."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from dccdf.model.program import Array, peak
+from dccdf.numerics import PRECISION, Array, norm_inf
 from dccdf.penalties.checks import as_numbers
+from dccdf.problem.least_squares import System
 
-#: Az = y holds if it does to this relative error: what is left of double precision after the
-#: data was computed, or printed with ten digits. Coarser types get 30 times their own rounding.
-PRECISION = 1e-9
 #: A true adjoint passes the dot test to this error, even in single precision.
 ADJOINT_ERROR = 1e-3
 #: Beyond this size, or its inverse, the products of squares that the engines form overflow.
 EXTREME = 1e40
 
 
-class System(NamedTuple):
-    """The two sides of Az ≈ y."""
+def as_system(A: Any, y: Any) -> tuple[System, float]:
+    """Check A and y against each other, and return copies, with their relative rounding error.
 
-    #: A C-ordered array, a CSR array or a `LinearOperator`.
-    A: Any
-    #: Complex if either side is.
-    y: Array
-    #: The relative rounding error of the data as it came.
-    precision: float
-
-
-def as_system(A: Any, y: Any) -> System:
-    """Check A and y against each other, and copy them."""
+    y is made complex if A is.
+    """
     check_labels(A, "index", y, "A's rows and y")
     precision = max(_precision(A), _precision(y))
     A, y = _as_linear_map(A), as_numbers(y, "y")
+    if isinstance(A, LinearOperator):
+        precision = max(precision, _nonlinearity(A))
     if sum(length > 1 for length in y.shape) > 1:
         raise ValueError(f"y must be one vector, but has the shape {y.shape}. Pass each in turn.")
     if y.size != A.shape[0]:
@@ -41,12 +33,12 @@ def as_system(A: Any, y: Any) -> System:
         raise ValueError(
             f"A has the shape {A.shape}, so y needs {A.shape[0]} entries, not {y.size}.{hint}"
         )
-    for name, size in (("A", _typical_size(A)), ("y", peak(y))):
+    for name, size in (("A", _typical_size(A)), ("y", norm_inf(y))):
         if size and not 1 / EXTREME < size < EXTREME:
             raise ValueError(
                 f"{name}'s entries reach {size:.0e}, which overflows here. Rescale it."
             )
-    return System(A, y.ravel().astype(np.result_type(A.dtype, y.dtype)), precision)
+    return System(A, y.ravel().astype(np.result_type(A.dtype, y.dtype))), precision
 
 
 def as_shape(values: Any, shape: tuple[int, ...], name: str, *, real: bool = True) -> Array:
@@ -72,11 +64,21 @@ def check_labels(table: Any, axis: str, vector: Any, names: str) -> None:
 
 def _typical_size(A: Any) -> float:
     if isinstance(A, LinearOperator):
-        return peak(A @ np.cos(np.arange(A.shape[1])))
-    return peak(A.data if sp.issparse(A) else A)
+        return norm_inf(A @ np.cos(np.arange(A.shape[1])))
+    return norm_inf(A.data if sp.issparse(A) else A)
+
+
+def _nonlinearity(A: LinearOperator) -> float:
+    """Return 30 times an operator's own rounding, which its declared type need not tell."""
+    u, v = np.random.default_rng(0).standard_normal((2, A.shape[1]))
+    error = np.linalg.norm((image := A @ (u + v)) - A @ u - A @ v) / (np.linalg.norm(image) or 1.0)
+    if error > ADJOINT_ERROR:
+        raise ValueError("The operator A is not linear.")
+    return 30 * float(error)
 
 
 def _precision(data: Any) -> float:
+    """Return 30 times the rounding of the data's type."""
     types: Any = np.atleast_1d(getattr(data, "dtypes", getattr(data, "dtype", np.dtype(float))))
     types = [getattr(t, "numpy_dtype", t) for t in types]  # pandas has nullable types of its own
     inexact = [t for t in types if isinstance(t, np.dtype) and t.kind in "fc"]
@@ -103,26 +105,33 @@ def _as_operator(A: Any) -> LinearOperator:
     """Wrap a SciPy or PyLops operator, once it has shown an adjoint that matches."""
     rng = np.random.default_rng(0)
     u, v = (rng.standard_normal(count) for count in A.shape)
-    forward = np.ravel(A.matvec(v))
     try:
-        backward = np.ravel(A.rmatvec(u))
+        images = np.ravel(A.matvec(v)), np.ravel(A.rmatvec(u))
     except (NotImplementedError, AttributeError):
         raise TypeError("The operator A has no adjoint. Give it an rmatvec.") from None
-    if not (np.isfinite(forward).all() and np.isfinite(backward).all()):
+    if not all(np.isfinite(image).all() for image in images):
         raise ValueError("The operator A returns NaN or infinite values.")
-    dtype = np.result_type(float, forward, backward)
-    # A real operator such as a real FFT pairs with its adjoint in the real part alone.
-    mismatch = abs((np.vdot(u, forward) - np.vdot(backward, v)).real)
-    if mismatch > ADJOINT_ERROR * np.linalg.norm(forward):
-        raise ValueError("The operator A's rmatvec is not the adjoint of its matvec.")
+    dtype = np.result_type(float, *images)
 
     def apply(method: Any) -> Any:
         if dtype.kind == "c":
-            return lambda x: np.ravel(method(x.astype(complex, copy=False)))
+            return lambda x: np.ravel(method(x.astype(complex, copy=False))).astype(
+                complex, copy=False
+            )
         return lambda x: (
-            np.ravel(method(x.real)) + 1j * np.ravel(method(x.imag))
+            np.ravel(method(x.real)) + 1j * np.ravel(method(x.imag)).astype(float)
             if np.iscomplexobj(x)
-            else np.ravel(method(x))
+            else np.ravel(method(x)).astype(float, copy=False)
         )
 
-    return LinearOperator(A.shape, apply(A.matvec), apply(A.rmatvec), dtype=dtype)
+    operator = LinearOperator(A.shape, apply(A.matvec), apply(A.rmatvec), dtype=dtype)
+    if dtype.kind == "c":  # real probes would take a transpose for the adjoint
+        u, v = (probe + 1j * rng.standard_normal(probe.size) for probe in (u, v))
+    # A real operator such as a real FFT pairs with its adjoint in the real part alone.
+    forward, backward = operator.matvec(v), operator.rmatvec(u)
+    mismatch = abs((np.vdot(u, forward) - np.vdot(backward, v)).real)
+    if mismatch > ADJOINT_ERROR * np.linalg.norm(forward):
+        raise ValueError(
+            "The operator A's rmatvec is not the adjoint of its matvec: the conjugate transpose."
+        )
+    return operator

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dccdf.dca.options import check_amount
-from dccdf.dca.result import Result
+from dccdf.algorithms.options import check_amount
+from dccdf.algorithms.result import Result
 from dccdf.experiments import Sweep
 from dccdf.extras import require
-from dccdf.model.program import Array
+from dccdf.numerics import Array
 from dccdf.penalties import Penalty
 from dccdf.recovery import Path
 

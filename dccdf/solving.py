@@ -1,27 +1,22 @@
 """`solve` and `is_dc`: the entry points for CVXPY problems."""
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solution import Solution
 
-from dccdf.dca.delivery import deliver, result_of
-from dccdf.dca.options import Options
-from dccdf.dca.result import Iterate, Result, Status
-from dccdf.dca.search import Search, search
-from dccdf.engines.choice import model_engine
-from dccdf.engines.protocol import Engine
+from dccdf import cvxpy_api as api
+from dccdf.algorithms.multistart import multistart
+from dccdf.algorithms.options import Options
+from dccdf.algorithms.reporting import report, result_of
+from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.errors import DCError
 from dccdf.inputs import as_shape
-from dccdf.model.model import Model, split_problem
-from dccdf.model.program import Array
-from dccdf.model.reading import copy_of
-from dccdf.model.tidy import tidy
-from dccdf.penalties.checks import dense
+from dccdf.numerics import Array, dense, flat
+from dccdf.problem.model import Model
 
 #: CVXPY has no status for a solve that fell short but kept a point, other than "user_limit".
 _CVXPY_STATUS = {
@@ -47,12 +42,16 @@ def solve(
     n_jobs: int | None = None,
     callback: Callable[[Iterate], object] | None = None,
     verbose: bool = False,
+    engine: str = "auto",
+    warm_start: bool = False,
+    **unknown: Any,
 ) -> Result:
     """Find a stationary point of a CVXPY problem that has penalties or concave terms.
 
     Each step replaces the nonconvex terms by convex bounds that touch at the current point, and
-    solves that convex problem. The variables' values, ``problem.value`` and ``problem.status`` are
-    set. ``problem.solve(method="dccdf", ...)`` is the same call.
+    solves that convex problem. The answer is checked against the problem as it was stated. The
+    variables' values, the dual values, ``problem.value``, ``problem.status`` and
+    ``problem.solver_stats`` are set. ``problem.solve(method="dccdf", ...)`` is the same call.
 
     Parameters
     ----------
@@ -80,13 +79,20 @@ def solve(
     tol : float
         A run has converged when a step moves the point by less than this share of its size.
     time_limit : float, optional
-        Seconds after which no further subproblem is begun.
+        Seconds after which the solve ends. A solver that can be told is stopped too.
     n_jobs : int, optional
         How many restarts run at once, through joblib. The result does not depend on it.
     callback : callable, optional
         Called with an `Iterate` after each subproblem, but for those of parallel restarts.
     verbose : bool
-        Whether to print a table of the iterations, and a progress bar for restarts.
+        Whether to print a table of the iterations, and a progress bar for restarts. Each
+        fallback to another solver is shown with its reason.
+    engine : {"auto", "cvxpy", "active_set", "admm"}
+        What solves the subproblems. "auto" chooses by structure and size.
+    warm_start : bool
+        Whether to begin at the values that the variables hold, if they hold any.
+    **unknown
+        Any other keyword is an error, which says what to write for one of dccp's.
 
     Returns
     -------
@@ -110,35 +116,33 @@ def solve(
     >>> z.value.round(6)
     array([10.,  1.,  0.,  0.])
     """
+    began = time.time()
+    Options.of(unknown, ("start", "warm_start"))
     options = Options(
         *(surrogate, continuation, restarts, seed, solver, solver_options),
-        *(max_iters, tol, time_limit, n_jobs, callback, verbose),
+        *(max_iters, tol, time_limit, n_jobs, callback, verbose, engine),
     )
-    model = Model(copy_of(problem))
-    variables, x = problem.variables(), _start(problem, model, start)
+    model = Model(problem, tolerance=options.tolerance)
+    x = _start(model, start, warm_start)
 
     def show(iterate: Iterate) -> None:
-        for variable, value in zip(variables, model.unpack(iterate.x), strict=True):
-            variable.save_value(value)
+        values = _set_values(model, iterate.x)
         assert callback is not None
-        callback(iterate)
+        callback(replace(iterate, x=np.concatenate([flat(value) for value in values])))
 
-    make_engine = partial(
-        _engine, problem.objective, problem.constraints, replace(options, callback=None)
-    )
-    engine = model_engine(model, surrogate, options.solver, solver_options)
-    watched = options if callback is None else replace(options, callback=show)
-    outcome = search(Search(make_engine), engine, watched, x)
-
+    outcome = multistart(model, options if callback is None else replace(options, callback=show), x)
     if outcome.error is not None and not outcome.n_iter:  # nothing was solved, so nothing changes
         raise outcome.error
-    values: list[Any] = [None] * len(variables)
-    if outcome.best is not None:
-        found = outcome.best.point.x if outcome.error else tidy(model, outcome.best.point)
-        values = model.unpack(found)
-    result = result_of(outcome, model.sign, lambda: model.measure(found))
-    _write(problem, result, values)
-    return deliver(outcome, result, verbose=verbose)
+    result = result_of(outcome, model)
+    values = _set_values(model, None if outcome.best is None else outcome.best.point.x)
+    primal = {variable.id: value for variable, value in zip(model.variables, values, strict=True)}
+    duals = outcome.duals if result.status == Status.CONVERGED else {}
+    solution = api.Solution(
+        _CVXPY_STATUS.get(result.status, cp.USER_LIMIT), result.value, primal, {}, {}
+    )
+    stats = api.SolverStats(result.solver, time.time() - began, None, result.n_iter)
+    api.store(problem, solution, duals, stats)
+    return report(outcome, result, verbose=verbose)
 
 
 def is_dc(problem: cp.Problem) -> bool:
@@ -153,57 +157,42 @@ def is_dc(problem: cp.Problem) -> bool:
     False
     """
     try:
-        split_problem(copy_of(problem, guess_parameters=True))
+        Model(problem, rules_only=True)
     except DCError:
         return False
     return True
 
 
-def _engine(objective: Any, constraints: list[cp.Constraint], options: Options) -> Engine:
-    model = Model(copy_of(cp.Problem(objective, constraints)))
-    return model_engine(model, options.surrogate, options.solver, options.solver_options)
-
-
-def _start(problem: cp.Problem, model: Model, start: Any) -> Array | None:
+def _start(model: Model, start: Any, warm_start: bool) -> Array | None:
     """Return the caller's start as a point. Only the nonconvex terms need theirs to be given."""
-    if start is None:
+    if not isinstance(warm_start, int | np.bool_):
+        raise TypeError(f"warm_start must be True or False, not {warm_start!r}.")
+    if start is None and not warm_start:
         return None
-    variables = problem.variables()
-    if isinstance(start, str) and start == "current":
-        start = {v: dense(v.value) for v in variables if v.value is not None}
-    if not isinstance(start, Mapping):
+    held = {v: dense(value) for v in model.variables if (value := api.leaf_value(v)) is not None}
+    given = held if start is None or (isinstance(start, str) and start == "current") else start
+    if not isinstance(given, Mapping):
         kind = ValueError if isinstance(start, str) else TypeError
         raise kind(f"start must be None, 'current' or a dict {{variable: array}}, not {start!r}.")
-    known = {v.id for v in variables}
-    for key in start:
-        if not isinstance(key, cp.Variable) or key.id not in known:
+    values = {}
+    for key, value in given.items():
+        variable = next((v for v in model.variables if v.id == getattr(key, "id", None)), None)
+        if variable is None:
             raise ValueError(f"start has the key {key}, which is not a variable of this problem.")
-    given = {key.id: value for key, value in start.items()}
-    nonconvex = [*model.atoms, *(tangent.atom for _, tangent in model.tangents)]
-    needed = {v.id for part in nonconvex for v in part.variables()}
-    values = []
-    for variable, copy in zip(variables, model.variables, strict=True):
-        if variable.id not in given and copy.id in needed:
-            raise ValueError(f"start needs a value for the variable {variable.name()}.")
-        value = given.get(variable.id, np.zeros(variable.shape))
         name = f"The start of {variable.name()}"
-        values.append(as_shape(value, variable.shape, name, real=not variable.is_complex()))
-    return model.pack(values)
+        values[id(variable)] = as_shape(value, variable.shape, name, real=not variable.is_complex())
+    missing = [variable for variable in model.nonconvex_variables() if id(variable) not in values]
+    if missing and start is not None:
+        raise ValueError(f"start needs a value for the variable {missing[0].name()}.")
+    return None if missing or not (values or start is not None) else model.pack(values)
 
 
-def _write(problem: cp.Problem, result: Result, values: list[Any]) -> None:
-    """Set the variables' values and the problem's own value and status."""
-    status = _CVXPY_STATUS.get(result.status, cp.USER_LIMIT)
-    primal = {v.id: value for v, value in zip(problem.variables(), values, strict=True)}
-    try:
-        with np.errstate(all="ignore"):
-            problem.unpack(Solution(status, result.value, primal, {}, {}))
-    except Exception:
-        if result.status != Status.INTERRUPTED:  # else the CDF has only raised once more
-            raise
-        problem.unpack(Solution(status, None, dict.fromkeys(primal), {}, {}))
-        for variable in problem.variables():
-            variable.save_value(primal[variable.id])
+def _set_values(model: Model, x: Array | None) -> list[Any]:
+    """Give the caller's variables their values at x, and return those."""
+    values: list[Any] = [None] * len(model.variables) if x is None else model.values(x)
+    for variable, value in zip(model.variables, values, strict=True):
+        api.set_value(variable, value)
+    return values
 
 
 cp.Problem.register_solve("dccdf", solve)

@@ -1,67 +1,93 @@
-"""The engine for a dense, real A and a concave penalty."""
-
-from dataclasses import replace
+"""The engine for dense quadratic programs, and for those with a noise ball in place of a loss."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from dccdf.engines.dual import DualActiveSet
-from dccdf.engines.lasso import Lasso, Rows
-from dccdf.engines.protocol import SolverError
-from dccdf.engines.solvers import VERTEX_NOISE
-from dccdf.model.fit import Fit
-from dccdf.model.program import FEASIBLE, Array, Majorant, Point, peak
-from dccdf.penalties.checks import dense
+from dccdf.engines import quadratic
+from dccdf.engines.base import VERTEX_NOISE, Cost, Engine, Settings, SolverError, first_obstacle
+from dccdf.engines.dual import MAX_ENTRIES, MAX_ROWS, DualActiveSet, Lasso, Rows
+from dccdf.numerics import Array, dense, norm_inf
+from dccdf.problem.form import Form
+from dccdf.problem.least_squares import lengths
+from dccdf.problem.subproblem import Majorant, Solution
 
-#: The residual may fall short of `noise` by this share of it, and never exceeds it.
+#: The residual may fall short of a ball's radius by this share of it, and never exceeds it.
 NEARLY = 1e-9
 #: With weights this far above those that would zero their columns, a larger λ changes nothing.
 PROHIBITIVE = 1e9
 SEARCHES = 100
 
 
-class ActiveSetEngine:
-    """Solves each of a fit's three forms as a weighted lasso."""
+class ActiveSetEngine(Engine):
+    """Solves each subproblem as a weighted lasso."""
 
-    def __init__(self, fit: Fit) -> None:
-        self.program = fit
-        rows, none = Rows(dense(fit.A), fit.y), Rows.none(fit.weights.size)
-        lasso = Lasso.unconstrained(*((none, rows) if fit.noise == 0 else (rows, none)))
-        self._solver = DualActiveSet(lasso)
+    name = "active_set"
+
+    @staticmethod
+    def refusal(form: Form, settings: Settings) -> str:
+        if reason := quadratic.refusal(form, settings):
+            return reason
+        rows, columns, entries = _dimensions(form)
+        return first_obstacle(
+            (form.ball and form.loss_size, "a loss beside constraints that are not linear"),
+            (
+                rows > MAX_ROWS or entries > MAX_ENTRIES,
+                f"{rows} rows and {columns} columns: its limit is {MAX_ROWS} rows and "
+                f"{MAX_ENTRIES:.0e} entries",
+            ),
+        )
+
+    @staticmethod
+    def cost(form: Form) -> Cost:
+        rows, columns, entries = _dimensions(form)
+        return Cost(1e-4 + 2e-10 * rows**2 * columns, 40.0 * entries)
+
+    def __init__(self, form: Form, settings: Settings) -> None:
+        self._program = program = quadratic.QuadraticProgram(form)
+        lower, upper = program.lower, program.upper
+        G = program.bound_rows(np.where(lower, lower, -np.inf), np.where(upper, upper, np.inf))
+        fit, equalities = (
+            Rows(dense(r.matrix), -r.offset) for r in (program.fit, program.equalities)
+        )
+        inequalities = sp.csr_array(G.matrix) if len(G) else G.matrix, -G.offset
+        self._solver = DualActiveSet(
+            Lasso(fit, equalities, inequalities, program.q, lower == 0, upper == 0)
+        )
         self._level = 0.1
 
-    def solve(self, majorant: Majorant) -> Point:
-        fit, weights = self.program, majorant.surrogates[0].slope
-        z = self._within(fit.noise, weights) if fit.noise else self._solver.solve(weights)
-        point = fit.point(z, VERTEX_NOISE)
-        if not point.violation <= FEASIBLE:
-            raise SolverError("the active-set method left a residual")
-        return replace(point, solver="active_set")
+    def solve(self, majorant: Majorant) -> Solution:
+        program, weights = self._program, self._program.weights(majorant)
+        if ball := program.form.ball:
+            v, lam = self._within(ball[1], weights)
+        else:
+            v, lam = self._solver.solve(weights), 1.0
+        duals, force = self._solver.duals(), program.fit(v) / lam if ball else None
+        return program.solution(
+            majorant, v, self.name, VERTEX_NOISE, lambda: [y / lam for y in duals()], force
+        )
 
-    def _within(self, noise: float, weights: Array) -> Array:
-        """Find the λ at which the lasso's residual is `noise`.
+    def _within(self, radius: float, weights: Array) -> tuple[Array, float]:
+        """Return the lasso's solution at the λ where its residual is `radius`, and that λ.
 
         The squared residual rises with λ, and is linear in λ² while the support stays the same.
         So a secant step is exact at the end, and bisection guards the way there.
         """
-        fit = self.program
-        if noise >= np.linalg.norm(fit.y):
-            return np.zeros(weights.size)
-        weights = weights * fit.norm / (peak(weights / fit.lengths) or 1.0)
-        target, low, high = (noise * (1 - NEARLY / 2)) ** 2, 0.0, np.inf
-        level, last, best = self._level, (0.0, 0.0), None
+        fit = self._program.fit
+        scale = max(float(np.linalg.norm(fit.offset)), radius)
+        scale /= norm_inf(weights / lengths(fit.matrix, axis=0)) or 1.0
+        target, low, high = (radius * (1 - NEARLY / 2)) ** 2, 0.0, np.inf
+        level, last = self._level, (0.0, 0.0)
         for _ in range(SEARCHES):
-            z = self._solver.solve(level * weights)
-            error = float(np.linalg.norm(fit.residual(z)))
-            if error <= noise:
-                low, best = level, z
-            else:
-                high = level
-            if best is not None and (
-                noise * (1 - NEARLY) <= error <= noise
-                or low >= min(PROHIBITIVE, high * (1 - NEARLY))
+            v = self._solver.solve(level * scale * weights)
+            error = float(np.linalg.norm(fit(v)))
+            low, high = (level, high) if error <= radius else (low, level)
+            if error <= radius and not weights @ abs(v):  # nothing is cheaper
+                return v, np.inf
+            if error <= radius and (
+                radius * (1 - NEARLY) <= error or low >= min(PROHIBITIVE, high * (1 - NEARLY))
             ):
                 self._level = min(low, 1.0)
-                return best
+                return v, level * scale
             rise = error**2 - last[1]
             square = level**2 + (target - error**2) * (level**2 - last[0]) / rise if rise else -1.0
             last, guess = (level**2, error**2), np.sqrt(max(square, 0.0))
@@ -69,5 +95,12 @@ class ActiveSetEngine:
                 guess = (
                     np.sqrt(low * high) if low and high < np.inf else level * (100 if low else 0.1)
                 )
-            level = guess
+            level = low if low >= high * (1 - NEARLY) else guess
         raise SolverError("no λ gave the residual asked for")
+
+
+def _dimensions(form: Form) -> tuple[int, int, float]:
+    """Return the dual's unknowns and bounds, and the entries held densely. A tall fit is compressed."""
+    fit, equalities, inequalities, columns, _ = quadratic.shape_of(form)
+    rows = min(fit, columns) + equalities + inequalities
+    return rows, columns, float(fit + equalities + inequalities) * columns

@@ -1,145 +1,130 @@
-"""Choose an engine by a problem's structure and size, and refuse what an engine cannot take."""
+"""Choose the engine, and go on to another way of solving when one fails or its answer does."""
 
-import threading
-from collections.abc import Callable, Mapping
-from typing import Any
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from dccdf.engines.active_set import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
-from dccdf.engines.backends import ActiveSet, Backend, InteriorPoint, Simplex, Splitting
-from dccdf.engines.dual import MAX_ENTRIES, MAX_ROWS
-from dccdf.engines.plain import CvxpyEngine
-from dccdf.engines.protocol import Engine, SolverError, WithFallback
-from dccdf.engines.warm import WarmEngine
-from dccdf.model.compiled import Compiled, NotQuadraticError, Quadratic
-from dccdf.model.fit import Fit
-from dccdf.model.model import Model
-from dccdf.model.reading import copy_of
+from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError, ranked
+from dccdf.engines.conic import ConicEngine
+from dccdf.engines.newton import NewtonEngine
+from dccdf.engines.parametric_qp import InteriorPoint, Simplex, Splitting
+from dccdf.numerics import Array
+from dccdf.problem.form import Form, Point, Scaling
+from dccdf.problem.polish import Polisher
+from dccdf.problem.scaling import zoomed
+from dccdf.problem.subproblem import Majorant, Solution
 
-ENGINES = ("auto", "cvxpy", "active_set", "admm")
-#: Up to this many rows, or above this share of nonzeros, dense linear algebra is the faster.
-FEW_ROWS, DENSE = 100, 0.05
-#: CVXPY and its solvers need about 300 bytes for each nonzero of the data.
-MAX_CVXPY_NONZEROS = 2e7
-#: Up to this many entries an interior-point solve takes a fraction of a second.
-SMALL = 2e4
-#: From this many columns on, OSQP's speed is worth a try before Clarabel's robustness.
-LARGE = 2_000
-#: With more equalities than this, a cold simplex solve can take minutes.
-MAX_SIMPLEX_ROWS = 600
-
-
-def model_engine(
-    model: Model,
-    surrogate: str,
-    solver: Any = None,
-    options: Mapping[str, Any] | None = None,
-    engine: str = "auto",
-) -> Engine:
-    """Return the engine for a CVXPY model."""
-
-    def plain() -> Engine:
-        return CvxpyEngine(model, solver, options)
-
-    if solver is not None or engine == "cvxpy" or surrogate == "dc":
-        return plain()
-    try:
-        compiled = Compiled(model)
-    except NotQuadraticError:
-        if engine == "active_set":
-            raise ValueError(
-                "engine='active_set' takes only linear constraints, and no noise= beside them. "
-                "Use engine='auto' or 'cvxpy'."
-            ) from None
-        return plain()
-    backends = _sparse_backends(compiled.quadratic)
-    if engine == "active_set" or _is_dense(compiled.quadratic):
-        backends.insert(0, ActiveSet)
-
-    def chain(first: int) -> Engine:
-        if first == len(backends):
-            return plain()
-        try:
-            fast = WarmEngine(compiled, backends[first](compiled.quadratic))
-        except SolverError:  # too many rows for the active-set method
-            return chain(first + 1)
-        return WithFallback(fast, lambda: chain(first + 1))
-
-    return chain(0)
+ENGINES = (
+    ActiveSetEngine,
+    AdmmEngine,
+    NewtonEngine,
+    Simplex,
+    Splitting,
+    InteriorPoint,
+    ConicEngine,
+)
+#: The values of `engine=`.
+NAMES = ("auto", "cvxpy", "active_set", "admm")
+#: After this many failures in a row, an engine is only a delay.
+PATIENCE = 3
 
 
-def fit_engine(fit: Fit, engine: str) -> Engine:
-    """Return the engine "admm" or "active_set" for a fit."""
-    if engine == "admm":
-        return AdmmEngine(fit)
-    return WithFallback(ActiveSetEngine(fit), lambda: CvxpyEngine(Model(copy_of(fit.problem()))))
-
-
-def choose(fit: Fit, engine: str, constrained: bool, solver: Any, surrogate: str) -> str:
-    """Return the engine to use. It stays "auto" for constraints, which `model_engine` inspects."""
-    if not isinstance(engine, str) or engine not in ENGINES:
-        raise ValueError(f"engine must be one of {ENGINES}, not {engine!r}.")
-    m, N = fit.A.shape
-    nonzeros = 0 if fit.is_operator else fit.A.nnz if sp.issparse(fit.A) else m * N
-    rows = m if fit.noise == 0 else min(m, N)
-    named = (solver is not None, "a named solver, which is one of CVXPY's")
-    dc = (surrogate == "dc", "surrogate='dc'")
-    operator = (fit.is_operator, "an operator, which it would have to make dense (pass a matrix)")
-    obstacles = {
-        "active_set": [
-            *(named, dc, operator),
-            (fit.is_complex, "complex data"),
-            (not fit.penalty.is_concave, "a penalty that is not concave"),
-            (
-                rows > MAX_ROWS or m * N > MAX_ENTRIES,
-                f"a {m} × {N} matrix: its limit is {MAX_ROWS} rows and {MAX_ENTRIES:.0e} entries",
-            ),
-        ],
-        "admm": [named, dc, (constrained, "constraints")],
-        "cvxpy": [
-            operator,
-            (
-                nonzeros > MAX_CVXPY_NONZEROS,
-                f"a matrix with {nonzeros} nonzeros: its limit is {MAX_CVXPY_NONZEROS:.0e}",
-            ),
-        ],
-    }
-    refusals = {
-        name: f"engine={name!r} cannot take {reasons[0]}"
-        for name, pairs in obstacles.items()
-        if (reasons := [reason for applies, reason in pairs if applies])
-    }
-    able = [name for name in obstacles if name not in refusals]
+def choose(form: Form, settings: Settings) -> list[type[Engine]]:
+    """Return the engines to try in turn, or raise `ValueError` if the one asked for refuses."""
+    able, refusals = ranked(ENGINES, form, settings)
+    if settings.solver is not None and not ConicEngine.refusal(form, settings):
+        able = [ConicEngine]  # the limit on memory is only on what we choose
+    reasons = {name: f"engine={name!r} cannot take {refusals.get(name)}" for name in NAMES[1:]}
     if not able:
-        raise ValueError(f"No engine takes this problem: {'; '.join(refusals.values())}.")
-    if engine in refusals:
-        raise ValueError(f"{refusals[engine]}. Use engine={able[-1 if constrained else 0]!r}.")
-    if engine != "auto" or constrained:
-        return engine
-    if able[0] == "active_set" and (rows <= 5 * FEW_ROWS or nonzeros >= DENSE * m * N):
-        return "active_set"
-    return "cvxpy" if "admm" not in able or ("cvxpy" in able and m * N <= SMALL) else "admm"
+        raise ValueError(f"No engine takes this problem: {'; '.join(reasons.values())}.")
+    if settings.engine == "auto":
+        return able[: able.index(ConicEngine) + 1] if ConicEngine in able else able
+    asked = [engine for engine in able if engine.name == settings.engine]
+    if not asked:
+        other = next((engine.name for engine in able if engine.name in NAMES), "auto")
+        raise ValueError(f"{reasons[settings.engine]}. Use engine={other!r}.")
+    return asked + [ConicEngine] * (ConicEngine in able and ConicEngine not in asked)
 
 
-def _sparse_backends(quadratic: Quadratic) -> list[Callable[[Quadratic], Backend]]:
-    """Return the backends to try on sparse data, in order."""
-    if not quadratic.P.nnz:
-        is_small = quadratic.n_equalities <= MAX_SIMPLEX_ROWS and quadratic.q.size <= 5 * LARGE
-        return [Simplex] if is_small else [InteriorPoint]
-    # OSQP swaps the process's signal handler, which only the main thread can do safely.
-    is_main = threading.current_thread() is threading.main_thread()
-    return [Splitting, InteriorPoint] if is_main and quadratic.q.size > LARGE else [InteriorPoint]
+@dataclass
+class _Way:
+    """An engine that is made when it is first needed."""
+
+    label: str
+    make: Callable[[], Engine]
+    engine: Engine | None = None
+    failures: int = 0
 
 
-def _is_dense(quadratic: Quadratic) -> bool:
-    """Return whether the active-set method suits the program. Bounds cost it next to nothing."""
-    counts = np.diff(quadratic.A.indptr)
-    inequalities = int(np.count_nonzero(counts[quadratic.n_equalities :] > 1))
-    rows = inequalities + max(quadratic.n_equalities, int(np.count_nonzero(quadratic.P.diagonal())))
-    columns = max(quadratic.penalised.size, quadratic.q.size - quadratic.n_equalities)
-    if min(rows, columns + inequalities) > MAX_ROWS or rows * columns > MAX_ENTRIES:
-        return False
-    return rows <= FEW_ROWS or quadratic.A.nnz >= DENSE * rows * columns
+class Fallbacks:
+    """Solves one form's subproblems, each by the first way that gives a feasible point."""
+
+    def __init__(self, form: Form, settings: Settings, log: Callable[[str], object]) -> None:
+        self.form, self._log, self._polish = form, log, Polisher(form)
+        #: The latest point of any kind, around which to take a closer look.
+        self._x = form.scaling.centre
+        engines = choose(form, settings)
+        self._ways = [_Way(engine.name, partial(engine, form, settings)) for engine in engines]
+        if ConicEngine in engines:
+            conic = partial(ConicEngine, form, settings)
+            self._ways.append(
+                _Way("cvxpy, rescaled", lambda: conic(zoomed(form, form.scaling, self._x)))
+            )
+            for rank in (1, 2) if settings.solver is None else ():
+                self._ways.append(_Way("cvxpy, with another solver", partial(conic, rank=rank)))
+            self._ways.append(
+                _Way("cvxpy, unscaled", lambda: conic(Scaling(self._x, np.ones(form.size))))
+            )
+        self._used = self._ways[0]
+
+    def solve(
+        self, majorant: Majorant, proves: Callable[[Solution], bool]
+    ) -> tuple[Point, Solution]:
+        """Return the polished minimiser. `InfeasibleError` is raised only if its claim stands."""
+        reasons, claims = [], 0
+        for way in [way for way in self._ways if way.failures < PATIENCE] or self._ways[-1:]:
+            self._used = way
+            try:
+                point, solution = self._attempt(way, majorant)
+            except InfeasibleError as error:
+                # A search over integers leaves no proof, so it is made twice, scaled differently.
+                claims += error.proof is None
+                if claims > 1 or (error.proof is not None and proves(error.proof)):
+                    raise
+                reasons.append(
+                    self._failed("it found no feasible point, and no proof of that", error.x)
+                )
+            except SolverError as error:
+                reasons.append(self._failed(str(error), error.x))
+            else:
+                way.failures, self._x = 0, point.x
+                return point, solution
+            if time.time() > majorant.deadline:
+                break
+        raise SolverError("; ".join(dict.fromkeys(reasons)))
+
+    def reject(self, reason: str, x: Array) -> bool:
+        """Give up the way that gave the last answer, and return whether another is left."""
+        self._failed(reason, x)
+        later = self._ways[next(i for i, way in enumerate(self._ways) if way is self._used) + 1 :]
+        self._ways = later or self._ways
+        return bool(later)
+
+    def _attempt(self, way: _Way, majorant: Majorant) -> tuple[Point, Solution]:
+        way.engine = way.engine or way.make()
+        solution = way.engine.solve(majorant)
+        point = replace(self._polish(solution.x, solution.noise), solver=solution.solver)
+        if solution.is_complete and not point.is_feasible:
+            raise SolverError(f"its answer violates a constraint by {point.violation:.0e}")
+        return point, solution
+
+    def _failed(self, reason: str, x: Array | None) -> str:
+        self._used.failures += 1
+        self._x = self._x if x is None else x
+        self._log(f"fallback from {self._used.label}: {reason}")
+        return f"{self._used.label}: {reason}"

@@ -10,14 +10,18 @@ last answer: repeating that is the method of multipliers, which ends in a few ro
 inequalities, where u ≤ 0, join only once they are violated.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import daqp
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 
-from dccdf.engines.lasso import Lasso, Rows
-from dccdf.engines.protocol import SolverError
-from dccdf.model.fit import lengths
-from dccdf.model.program import Array, peak
+from dccdf.engines.base import SolverError
+from dccdf.numerics import Array, dense, norm_inf
+from dccdf.problem.least_squares import lengths
 
 #: The λ, for data of size 1, that DAQP is fastest from. Much smaller, and a cold start cycles.
 MODERATE = 3e-3
@@ -43,6 +47,25 @@ MAX_ROWS, MAX_ENTRIES = 2_000, 2e7
 _FREE = 1e30
 
 
+class Rows(NamedTuple):
+    """The two sides of M z ≈ d or M z = d."""
+
+    M: Array
+    d: Array
+
+
+class Lasso(NamedTuple):
+    """Minimise ½‖Mz − d‖² over `fit`, plus qᵀz + Σ wⱼ|zⱼ|, under the other rows and the signs."""
+
+    fit: Rows
+    equalities: Rows
+    #: Gz ≤ h. These stay sparse: bounds make as many of them as there are columns.
+    inequalities: tuple[sp.csr_array, Array]
+    q: Array
+    nonnegative: Array
+    nonpositive: Array
+
+
 class DualActiveSet:
     """Solves one `Lasso` for any weights, and checks each answer's optimality conditions."""
 
@@ -53,14 +76,16 @@ class DualActiveSet:
             fit = Rows(np.zeros((1, lasso.q.size)), np.zeros(1))  # DAQP needs an unknown
         self._n_fit = len(fit.d)
         # Scale the columns to length 1, and then the targets.
-        self._lengths = lengths((fit if self._n_fit else _unit_rows(equalities)).M, axis=0)
-        self._equalities = _unit_rows(Rows(equalities.M / self._lengths, equalities.d))
-        equalities = _whitened(self._equalities)
+        self._lengths = lengths((fit if self._n_fit else equalities).M, axis=0)
+        M = equalities.M / self._lengths
+        self._widths = lengths(M, axis=1)
+        self._equalities = Rows(M / self._widths[:, None], equalities.d / self._widths)
+        equalities, self._factor = _whitened(self._equalities)
         G, h = lasso.inequalities
         G = G.multiply(1 / self._lengths).tocsr() if h.size else G
         self._G, self._norms = G, lengths(G, axis=1) if h.size else h
-        targets = [la.norm(fit.d), la.norm(equalities.d), peak(np.minimum(h / self._norms, 0))]
-        self._unit = max(targets) or peak(lasso.q / self._lengths) or 1.0
+        targets = [la.norm(fit.d), la.norm(equalities.d), norm_inf(np.minimum(h / self._norms, 0))]
+        self._unit = max(targets) or norm_inf(lasso.q / self._lengths) or 1.0
         self._h = h / self._norms / self._unit
         self._stiffness = STIFFNESS if self._n_fit else 1.0
         self._M = np.vstack([fit.M, self._stiffness * equalities.M])
@@ -69,7 +94,9 @@ class DualActiveSet:
         self._n_two_sided = len(self._d)
         self._q = lasso.q / self._lengths / self._unit
         self._u = np.zeros(len(self._d))
-        self._joined = np.zeros(h.size, dtype=bool)
+        self._joined = np.zeros(0, dtype=int)
+        #: What the objective was last divided by.
+        self._divisor = 1.0
         self._multipliers = np.zeros(lasso.q.size)
         self._working = np.full(lasso.q.size, lasso.q.size <= WIDE * max(len(self._d), 30))
         self._daqp: daqp.Model | None = None
@@ -84,24 +111,36 @@ class DualActiveSet:
             self._daqp, self._u, self._multipliers = None, 0 * self._u, 0 * self._multipliers
             raise
 
+    def duals(self) -> Callable[[], tuple[Array, Array]]:
+        """Return what gives the last solve's multipliers of the equalities and the inequalities."""
+        return partial(self._duals, self._u * (-self._stiffness * self._divisor * self._unit))
+
+    def _duals(self, y: Array) -> tuple[Array, Array]:
+        equalities, inequalities = y[self._n_fit : self._n_two_sided], np.zeros(self._h.size)
+        if equalities.size:
+            equalities = la.solve_triangular(self._factor, equalities, "T", lower=True)
+        joined = self._joined[: y.size - self._n_two_sided]
+        inequalities[joined] = y[self._n_two_sided :] / self._norms[joined]
+        return equalities / self._widths, inequalities
+
     def _solve(self, w: Array) -> Array:
-        largest = max(peak(w), peak(self._q))
+        largest = max(norm_inf(w), norm_inf(self._q))
         if self._n_fit:
-            lam = min(max(largest, SMALLEST), 1.0)
+            lam = self._divisor = min(max(largest, SMALLEST), 1.0)
             w, q = w / lam, self._q / lam
             easier = MODERATE if self._daqp is None else 0.0
             while easier > 10 * lam:
                 self._round(w, q, easier)
                 easier /= 10
         else:  # the objective's scale is ours to choose
-            lam, w, q = MODERATE, w / (largest or 1.0), self._q / (largest or 1.0)
+            self._divisor = largest or 1.0
+            lam, w, q = MODERATE, w / self._divisor, self._q / self._divisor
         for count in range(ROUNDS):
             before = self._u
             z = self._round(w, q, lam)
-            unmet = lam * peak((self._u - before)[self._n_fit :]) / self._stiffness
-            violated = ~self._joined
-            if violated.any():
-                violated &= self._G @ z / self._norms - self._h > MET
+            unmet = lam * norm_inf((self._u - before)[self._n_fit :]) / self._stiffness
+            violated = self._G @ z / self._norms - self._h > MET if self._h.size else self._h > 0
+            violated[self._joined] = False
             if violated.any():
                 self._join(violated)
             elif unmet <= MET or (count >= PATIENCE and self._is_met(z)):
@@ -118,7 +157,7 @@ class DualActiveSet:
         lower = np.where(lasso.nonnegative, -_FREE, q - w)
         cost = -self._d / lam
         cost[self._n_fit :] -= self._u[self._n_fit :]
-        tolerance = OPTIMAL / 1e3 + 1e-15 * peak(cost)
+        tolerance = OPTIMAL / 1e3 + 1e-15 * norm_inf(cost)
         rows, working = len(cost), self._working
         if working.any():
             self._on_working_set(cost, upper, lower, tolerance)
@@ -163,10 +202,10 @@ class DualActiveSet:
         if not 0 < count <= MAX_ROWS or count * self._q.size > MAX_ENTRIES:
             raise SolverError("too many inequalities are active")
         stretch = self._stiffness / self._norms[rows, None]
-        self._M = np.vstack([self._M, stretch * self._G[rows].toarray()])
+        self._M = np.vstack([self._M, stretch * dense(self._G[rows])])
         self._d = np.concatenate([self._d, self._stiffness * self._h[rows]])
         self._u = np.concatenate([self._u, np.zeros(rows.sum())])
-        self._joined |= rows
+        self._joined = np.append(self._joined, np.flatnonzero(rows))
         self._daqp = None
 
     def _is_met(self, z: Array) -> bool:
@@ -176,7 +215,7 @@ class DualActiveSet:
         slack = (self._d[first:] - self._M[first:] @ z) / self._stiffness
         gaps = np.where(self._u[first:] < -OPTIMAL, slack, np.minimum(slack, 0))
         size = max(la.norm(rows.d) / self._unit, float(self._n_fit > 0 or not rows.d.any()))
-        return bool(error <= ACCEPTED * size and peak(gaps) <= ACCEPTED * max(1.0, peak(z)))
+        return bool(error <= ACCEPTED * size and norm_inf(gaps) <= ACCEPTED * max(1.0, norm_inf(z)))
 
     def _check(self, z: Array, w: Array, q: Array, lam: float) -> None:
         """Test the optimality conditions on the data itself, trusting nothing from DAQP."""
@@ -187,9 +226,9 @@ class DualActiveSet:
         outside[np.where(pull > 0, lasso.nonpositive, lasso.nonnegative)] = 0
         on_support = pull[support] - np.sign(z[support]) * w[support]
         dual = [max(outside.max(), 0), on_support, np.maximum(u[self._n_two_sided :], 0)]
-        rounding = 1e-13 * peak(self._d) / lam
-        met = self._is_met(z) and peak(gap) <= ACCEPTED * max(1.0, peak(z))
-        if not (met and all(peak(part) <= OPTIMAL + rounding for part in dual)):
+        rounding = 1e-13 * norm_inf(self._d) / lam
+        met = self._is_met(z) and norm_inf(gap) <= ACCEPTED * max(1.0, norm_inf(z))
+        if not (met and all(norm_inf(part) <= OPTIMAL + rounding for part in dual)):
             raise SolverError("DAQP's answer misses the optimality conditions")
 
 
@@ -201,15 +240,10 @@ def _compressed(fit: Rows) -> Rows:
     return Rows(triangle[:-1, :-1], triangle[:-1, -1])
 
 
-def _unit_rows(rows: Rows) -> Rows:
-    factors = lengths(rows.M, axis=1)
-    return Rows(rows.M / factors[:, None], rows.d / factors)
-
-
-def _whitened(rows: Rows) -> Rows:
-    """Turn rows of length 1 into nearly orthonormal ones, which tames coherent matrices."""
+def _whitened(rows: Rows) -> tuple[Rows, Array]:
+    """Return nearly orthonormal rows, which tames coherent matrices, and the factor divided out."""
     if len(rows.d) < 2:
-        return rows
+        return rows, np.eye(len(rows.d))
     factor = np.linalg.cholesky(rows.M @ rows.M.T + RIDGE * np.eye(len(rows.d)))
     both = la.solve_triangular(factor, np.column_stack([rows.M, rows.d]), lower=True)
-    return Rows(both[:, :-1], both[:, -1])
+    return Rows(both[:, :-1], both[:, -1]), factor

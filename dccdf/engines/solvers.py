@@ -1,50 +1,52 @@
-"""Ask CVXPY's solvers: which to try, and how to make them accurate."""
+"""Ask CVXPY's solvers: which to try, what they need, and how to make them accurate."""
 
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Mapping
+from copy import copy
 from functools import cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.solver import Solver
+import scipy.sparse as sp
 
-from dccdf.model.subproblem import Subproblem
-from dccdf.model.trees import nodes
+from dccdf.cvxpy_api import QuietProblem, Solver
+from dccdf.engines.base import Cost, SolverError, too_large
+from dccdf.problem.form import Form
 
 #: The stock tolerances leave errors that reweighting would take for entries of the solution.
 _SETTINGS: dict[str, dict[str, Any]] = {
-    cp.CLARABEL: {
-        "tol_gap_abs": 1e-10,
-        "tol_gap_rel": 1e-10,
-        "tol_feas": 1e-9,
-        "tol_infeas_rel": 1e-12,
-    },
+    cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-9},
     cp.ECOS: {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9},
     cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 100_000},
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
+    cp.HIGHS: {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9},
 }
 #: As a default, SCS either meets large matrices or steps in last. Neither is worth its full effort.
-_DEFAULT_SCS = {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 10_000}
-#: On curved cones an interior-point solver often stalls just short of those. This gap will do.
-NEAR_MISS = 1e-7
-#: An interior-point or first-order solver leaves zeros this large, relative to the solution.
-INTERIOR_NOISE = 1e-8
-#: A simplex or active-set solver leaves only the rounding of its linear algebra.
-VERTEX_NOISE = 1e-11
+_DEFAULT_SCS = {"max_iters": 10_000}
+#: The options by which a caller sets a solver's accuracy.
+_ACCURACIES = (
+    *("eps", "eps_abs", "eps_rel", "abstol", "reltol", "feastol"),
+    *("tol_feas", "tol_gap_abs", "tol_gap_rel"),
+)
+#: The solvers for integer variables. ECOS_BB is not among them: it misses feasible points.
+INTEGER_SOLVERS = (cp.HIGHS, cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.SCIP)
 #: An interior-point step costs the sixth power of a matrix's side. From here on SCS is faster.
 LARGE_MATRIX = 25
+#: The bytes for each nonzero of the data, and for each entry of a semidefinite cone's dense block.
+PER_NONZERO, PER_ENTRY = 300.0, 60.0
 #: HiGHS can cycle for ever on a degenerate quadratic program, so it gets this many seconds.
 HIGHS_PATIENCE = 60.0
+#: A solver gets at least this many seconds, so that a small problem always has a point.
+GRACE = 0.1
 
 _TIME_LIMITS = dict.fromkeys((cp.CLARABEL, cp.HIGHS, cp.OSQP), "time_limit")
-_TIME_LIMITS[cp.SCS] = "time_limit_secs"
+_TIME_LIMITS |= {cp.SCS: "time_limit_secs", cp.GUROBI: "TimeLimit"}
 _CTRL_C = {
     cp.OSQP: lambda raw: raw.info.status == "interrupted",
     cp.SCS: lambda raw: raw["info"]["status_val"] == -5,
     cp.ECOS: lambda raw: raw["info"]["exitFlag"] == -4,
 }
-_SEMIDEFINITE = (cp.normNuc, cp.sigma_max, cp.lambda_max, cp.log_det, cp.constraints.PSD)
 
 
 @cache
@@ -63,95 +65,98 @@ def checked_solver(solver: Any) -> Any:
     return solver.upper()
 
 
-def _default_solvers(problem: cp.Problem) -> list[str]:
-    """Return the installed solvers to try on a problem, the best for its class first."""
-    if problem.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in problem.constraints):
-        names = [cp.HIGHS, cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.SCIP, cp.ECOS_BB]
-    elif any(
-        isinstance(node, _SEMIDEFINITE) and sum(node.args[0].shape) > LARGE_MATRIX
-        for root in (problem.objective, *problem.constraints)
-        for node in nodes(root)
-    ):
-        names = [cp.SCS, cp.CLARABEL]
-    else:
-        names = [cp.CLARABEL, cp.ECOS, cp.SCS]
+def name_of(solver: Any) -> str:
+    return solver if isinstance(solver, str) else solver.name()
+
+
+def settings_of(name: str) -> dict[str, Any]:
+    return dict(_SETTINGS.get(name, {}))
+
+
+def accuracy_asked(options: Mapping[str, Any] | None) -> float:
+    """Return the loosest accuracy among a solver's options, or 0 if they set none."""
+    given = (value for name, value in (options or {}).items() if name in _ACCURACIES)
+    return max((value for value in given if isinstance(value, float)), default=0.0)
+
+
+def seconds_left(deadline: float) -> float:
+    return max(deadline - time.time(), GRACE)
+
+
+def interior_point_cost(form: Form) -> Cost:
+    """Estimate from the nonzeros, and from the fill that they cause when they are factorised."""
+    nonzeros, operations = sum(rows.nonzeros for rows in form.blocks), 0.0
+    for M in (rows.matrix for rows in form.blocks if rows.picks is None and rows.nonzeros):
+        side, each = min(M.shape), M.size / max(M.shape)
+        band = np.mean(abs(np.diff(M.indices))) * each if sp.issparse(M) and M.size > 1 else side
+        operations += M.size * each + side * min(band, side * min(each / 10, 1) ** 1.5) ** 2
+    return Cost(1e-3 + 1e-6 * nonzeros + 3e-9 * operations, PER_NONZERO * nonzeros)
+
+
+def default_solvers(problem: QuietProblem) -> list[str]:
+    """Return the installed solvers that have the memory for a continuous problem, the best first."""
+    nonzeros, sides = problem.compiled_size(cp.CLARABEL, settings_of(cp.CLARABEL))
+    blocks = sum((side * (side + 1) / 2) ** 2 for side in sides)
+    if reason := too_large(PER_NONZERO * nonzeros):
+        raise ValueError(f"CVXPY's solvers cannot take {reason}. Name one with solver= to insist.")
+    if too_large(PER_NONZERO * nonzeros + PER_ENTRY * blocks):
+        return [cp.SCS]
+    is_large = max(sides, default=0) > LARGE_MATRIX
+    names = [cp.SCS, cp.CLARABEL] if is_large else [cp.CLARABEL, cp.ECOS, cp.SCS]
     return [name for name in names if name in _installed()]
 
 
-def settings_of(name: str, options: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Return the settings for a solver that we chose, with these options on top."""
-    return {**(_DEFAULT_SCS if name == cp.SCS else _SETTINGS.get(name, {})), **(options or {})}
+def refusal(problem: QuietProblem, solver: Any, options: Mapping[str, Any] | None = None) -> str:
+    """Return why a solver cannot take a problem, or "" once that is compiled for it."""
+    if isinstance(solver, str) and solver not in _installed():
+        return f"{solver} is not installed."
+    try:
+        problem.compiled_size(solver, options or {})
+    except cp.SolverError as error:
+        return f"{name_of(solver)} cannot take this model's subproblems. {error}"
+    return ""
 
 
-def answers(
-    problem: Subproblem,
-    solver: Any = None,
-    options: Mapping[str, Any] | None = None,
-    seconds: float = np.inf,
-) -> Iterator[tuple[str, Solution]]:
-    """Yield the named solver's answer, or else that of each default one which takes the problem.
+def ask(
+    problem: QuietProblem, solver: Any, options: Mapping[str, Any] | None, deadline: float
+) -> str:
+    """Solve, and return CVXPY's status. `options` is None for a solver that we chose."""
+    name, seconds = name_of(solver), seconds_left(deadline)
+    settings = settings_of(name) | (_DEFAULT_SCS if options is None and name == cp.SCS else {})
+    if name == cp.HIGHS and not problem.is_lp():
+        seconds = min(seconds, HIGHS_PATIENCE)
+    if name in _TIME_LIMITS and seconds < np.inf:
+        settings[_TIME_LIMITS[name]] = seconds
+    # Given new rows, a solver that is kept alive keeps its old scaling, or the old rows too.
+    settings["warm_start"] = name not in (cp.OSQP, cp.CLARABEL)
+    taken = [*(options or {}).get("highs_options", ())]
+    taken += ["eps_abs", "eps_rel"] * ("eps" in (options or {}))  # SCS's older name for both
+    settings = {key: value for key, value in settings.items() if key not in taken}
+    if error := _attempt(problem, solver, settings | dict(options or {})):
+        trivial = QuietProblem(cp.Minimize(x := cp.Variable()), [x >= 0])
+        if options and _attempt(trivial, solver, options) and not _attempt(trivial, solver, {}):
+            raise ValueError(f"{name} refuses solver_options={options}: {error}")
+        raise SolverError(f"{name} raised {error!r}")
+    return str(problem.status)
 
-    What a solver raises becomes its status. ValueError means that no solver takes the problem, or
-    that the options are refused.
-    """
-    options, refusals = options or {}, []
-    candidates = _default_solvers(problem) if solver is None else [solver]
-    for candidate in candidates:
-        name = candidate if isinstance(candidate, str) else candidate.name()
-        settings = settings_of(name) if solver is None else dict(_SETTINGS.get(name, {}))
-        if "eps" in options:  # SCS's older name for both of its tolerances
-            settings.clear()
-        limit = (
-            min(seconds, HIGHS_PATIENCE) if name == cp.HIGHS and not problem.is_lp() else seconds
+
+def _attempt(
+    problem: QuietProblem, solver: Any, options: Mapping[str, Any]
+) -> BaseException | None:
+    """Return what a solver raises. None of our own code runs in here."""
+    problem.raw, error = None, None
+    try:
+        problem.solve(
+            solver=solver, **{k: copy(v) if isinstance(v, dict) else v for k, v in options.items()}
         )
-        if name in _TIME_LIMITS and limit < np.inf:
-            settings[_TIME_LIMITS[name]] = max(limit, 1e-3)
-        # Given new rows, a solver that is kept alive keeps its old scaling, or the old rows too.
-        if name in (cp.OSQP, cp.CLARABEL) and not problem.same_rows:
-            settings["warm_start"] = False
-        is_new = problem.status is None
-        try:
-            if is_new:
-                problem.get_problem_data(candidate, solver_opts=settings | dict(options))
-        except cp.SolverError as error:
-            refusals.append(f"{name} cannot take this model's subproblems. {error}")
-            continue
-        try:
-            problem.raw = None
-            problem.solve(solver=candidate, **settings | dict(options))
-        except Exception as error:
-            _check_interrupt(name, problem.raw)
-            if options and is_new and isinstance(error, TypeError | ValueError):
-                raise ValueError(f"{name} refuses solver_options={options}: {error}") from None
-            yield name, Solution(repr(error), None, {}, {}, {})
-            continue
-        _check_interrupt(name, problem.raw)
-        near = problem.status == cp.OPTIMAL_INACCURATE and is_near_miss(name, problem.raw)
-        values = {variable.id: variable.value for variable in problem.variables()}
-        status = cp.OPTIMAL if near else problem.status
-        yield name, Solution(status, problem.value, values, problem.solution.dual_vars, {})
-    if len(refusals) == len(candidates):
-        raise ValueError(refusals[0] if solver else f"No installed solver will do. {refusals[0]}")
-
-
-def _check_interrupt(name: str, raw: Any) -> None:
-    """Raise the Ctrl-C that a solver has caught for itself."""
-    if raw is not None and name in _CTRL_C and _CTRL_C[name](raw):
-        raise KeyboardInterrupt
-
-
-def is_near_miss(name: str, raw: Any) -> bool:
-    """Return whether a solver's raw answer is accurate enough, whatever its status says."""
-    if name == cp.CLARABEL:
-        value, errors = raw.obj_val, [raw.r_prim, raw.r_dual]
-        gap = abs(value - raw.obj_val_dual)
-    elif name == cp.ECOS:
-        value, gap, *errors = (raw["info"][key] for key in ("pcost", "gap", "pres", "dres"))
-    else:
-        return False
-    return bool(max(gap / max(abs(value), 1.0), *errors) <= NEAR_MISS)
-
-
-def noise_of(name: str) -> float:
-    """Return the relative size below which an entry of a solver's answer stands for zero."""
-    return VERTEX_NOISE if name == cp.HIGHS else INTERIOR_NOISE
+    except BaseException as raised:  # Clarabel's panic is no Exception
+        if not isinstance(raised, Exception) and type(raised).__name__ != "PanicException":
+            raise
+        error = raised
+    if (
+        problem.raw is not None
+        and name_of(solver) in _CTRL_C
+        and _CTRL_C[name_of(solver)](problem.raw)
+    ):
+        raise KeyboardInterrupt  # which the solver had caught for itself
+    return error

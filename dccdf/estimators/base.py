@@ -12,14 +12,14 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dccdf import errors
-from dccdf.dca.options import Options, check_amount, check_count
+from dccdf.algorithms.options import Options, check_amount, check_count
 from dccdf.estimators.losses import Loss
 from dccdf.estimators.problem import Fitted, Problem
 from dccdf.estimators.sample import Sample
 from dccdf.inputs import as_shape, check_labels
-from dccdf.model.program import Array
+from dccdf.numerics import Array
 from dccdf.penalties.checks import as_numbers
-from dccdf.recovery.entry import checked_function, checked_penalty, checked_weights
+from dccdf.recovery.problem import checked_function, checked_penalty, checked_weights
 
 
 class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):

@@ -9,12 +9,12 @@ from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from dccdf.dca.options import Options
+from dccdf.algorithms.options import Options
 from dccdf.estimators.base import LinearModel, fitted, warn
 from dccdf.estimators.losses import Logistic
-from dccdf.model.fit import Constraints
-from dccdf.model.program import FEASIBLE, Array
+from dccdf.numerics import FEASIBLE, Array
 from dccdf.penalties import LogSum, Penalty
+from dccdf.recovery.problem import Constraints
 
 #: The default penalty, on standardised coefficients. It is unbounded, so that a minimiser exists
 #: even where the classes can be separated, and it bends at a modest change in the log-odds.
@@ -93,8 +93,8 @@ class CDFClassifier(ClassifierMixin, LinearModel):
                     f"Class {label} is separated from the rest, so the size of its coefficients is "
                     "arbitrary. Bound them with constraints, or use LogSum or a larger alpha."
                 )
-            elif fit.shortfall:
-                warn(f"The fit of class {label} fell short: {fit.shortfall}")
+            elif fit.failure:
+                warn(f"The fit of class {label} fell short: {fit.failure}")
         self.classes_ = classes
         self.alpha_, self.coef_, self.intercept_, self.n_iter_, _ = map(
             np.array, zip(*fits, strict=True)

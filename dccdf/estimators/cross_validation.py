@@ -11,17 +11,16 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.model_selection import check_cv
 
-from dccdf.dca.options import Options
+from dccdf.algorithms.options import Options
 from dccdf.estimators.base import LinearModel, warn
 from dccdf.estimators.losses import regression_loss
 from dccdf.estimators.problem import N_ALPHAS, Problem
 from dccdf.inputs import check_labels
-from dccdf.model.fit import Constraints
-from dccdf.model.program import Array
+from dccdf.numerics import Array
+from dccdf.parallel import run_tasks
 from dccdf.penalties import L1, Exponential, Penalty
-from dccdf.recovery.entry import checked_penalty
-from dccdf.recovery.paths import checked_grid
-from dccdf.tasks import run_tasks
+from dccdf.recovery.path import checked_grid
+from dccdf.recovery.problem import Constraints, checked_penalty
 
 #: The default candidates' scales, as multiples of the coefficient with which one typical feature
 #: would span y: from nearly the lasso to nearly a count.
@@ -125,11 +124,11 @@ class CDFRegressorCV(RegressorMixin, LinearModel):
         fits = list(replace(base, penalty=penalties[which]).along(grids[which, : last + 1]))
         self.penalties_, self.alphas_, self.loss_path_ = penalties, grids, losses
         self.penalty_, self.n_iter_ = penalties[which], sum(fit.n_iter for fit in fits)
-        self.alpha_, self.coef_, self.intercept_, _, shortfall = fits[-1]
+        self.alpha_, self.coef_, self.intercept_, _, failure = fits[-1]
         if faults:
             warn(f"{len(faults)} of {len(items)} paths failed or fell short. First, {faults[0]}")
-        if shortfall:
-            warn(f"The final fit fell short: {shortfall}")
+        if failure:
+            warn(f"The final fit fell short: {failure}")
         return self
 
     def predict(self, X: Any) -> Array:
@@ -157,7 +156,7 @@ def _held_out(whole: Problem, item: Any) -> tuple[list[Any], str]:
     held = whole.sample.rows(test)
     fits = list(replace(whole, sample=whole.sample.rows(train), penalty=penalty).along(alphas))
     losses = [held.shares @ whole.loss(held.y, held.X @ f.coef + f.intercept) for f in fits]
-    return losses, next((fit.shortfall for fit in fits if fit.shortfall), "")
+    return losses, next((fit.failure for fit in fits if fit.failure), "")
 
 
 def _tabulated(outputs: list[Any], penalties: list[Penalty], count: int) -> tuple[Array, list[str]]:

@@ -7,9 +7,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dccdf.dca.options import check_amount
+from dccdf.algorithms.options import check_amount
 from dccdf.estimators.sample import Sample
-from dccdf.model.program import FEASIBLE, Array
+from dccdf.numerics import FEASIBLE, Array
 
 #: To choose a robust fit, residuals are clipped at this multiple of this quantile of their sizes:
 #: 3.5 standard deviations of normal noise. Otherwise outliers would hide every gain.
@@ -38,9 +38,9 @@ class Loss(ABC):
     def curvature(self, sample: Sample) -> float:
         """Return a typical second derivative."""
 
+    @abstractmethod
     def expression(self, y: Array, prediction: cp.Expression) -> cp.Expression:
-        """Return each row's loss in CVXPY. The squared loss has engines of its own."""
-        raise NotImplementedError
+        """Return each row's loss in CVXPY."""
 
     def spread(self, sample: Sample) -> float:
         """Return the typical distance of y from its centre, or 1 if it is constant."""
@@ -53,6 +53,9 @@ class Squared(Loss):
 
     def __call__(self, y: Array, prediction: Any) -> Array:
         return (y - prediction) ** 2 / 2
+
+    def expression(self, y: Array, prediction: cp.Expression) -> cp.Expression:
+        return cp.square(prediction - y) / 2
 
     def deviance(self, sample: Sample, prediction: Array) -> float:
         floor = (FEASIBLE * self.spread(sample)) ** 2
@@ -108,7 +111,7 @@ class Quantile(Robust):
         return self._size(y - prediction)
 
     def expression(self, y: Array, prediction: cp.Expression) -> cp.Expression:
-        return cp.maximum(self.level * (y - prediction), (self.level - 1) * (y - prediction))
+        return cp.abs(y - prediction) / 2 + (self.level - 0.5) * (y - prediction)
 
     def curvature(self, sample: Sample) -> float:
         """On average it is the density of y at the quantile."""

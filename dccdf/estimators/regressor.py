@@ -5,12 +5,12 @@ from typing import Any, Self
 
 from sklearn.base import RegressorMixin
 
-from dccdf.dca.options import Options
+from dccdf.algorithms.options import Options
 from dccdf.estimators.base import LinearModel, fitted, warn
 from dccdf.estimators.losses import regression_loss
-from dccdf.model.fit import Constraints
-from dccdf.model.program import Array
+from dccdf.numerics import Array
 from dccdf.penalties import Penalty
+from dccdf.recovery.problem import Constraints
 
 
 class CDFRegressor(RegressorMixin, LinearModel):
@@ -92,9 +92,9 @@ class CDFRegressor(RegressorMixin, LinearModel):
         loss = regression_loss(self.loss, self.delta, self.quantile)
         sample, weights = self._sample(X, y, sample_weight, numeric=True)
         fit = fitted(self._problem(sample, weights, loss, self.penalty), self.alpha)
-        self.alpha_, self.coef_, self.intercept_, self.n_iter_, shortfall = fit
-        if shortfall:
-            warn(f"The fit fell short: {shortfall}")
+        self.alpha_, self.coef_, self.intercept_, self.n_iter_, failure = fit
+        if failure:
+            warn(f"The fit fell short: {failure}")
         return self
 
     def predict(self, X: Any) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dccdf.model.program import Array
+from dccdf.numerics import Array
 
 #: A sparse X with no more entries than this is made dense, so that it can be centred.
 DENSIFY = 2e5
@@ -82,8 +82,3 @@ class Design:
         count = self.scales.size
         coef = z[:count] / self.scales
         return coef, float(self.size * z[count:].sum() - self.centres @ coef)
-
-
-def scaled_rows(A: Any, factors: Array) -> Any:
-    """Return A with each row multiplied by its factor."""
-    return sp.diags_array(factors) @ A if sp.issparse(A) else factors[:, None] * A

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.dca.options import Options, check_amount, check_count
+from dccdf.algorithms.options import Options, check_amount, check_count
 from dccdf.experiments.problems import gaussian
 from dccdf.experiments.result import Failure, Sweep
 from dccdf.experiments.trial import Method, Trial
-from dccdf.model.program import Array
+from dccdf.numerics import Array
+from dccdf.parallel import run_tasks
 from dccdf.penalties import Penalty
 from dccdf.recovery import recover
-from dccdf.tasks import run_tasks
 
 
 def sweep(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dccdf.dca.options import check_amount, check_count
-from dccdf.model.program import Array
+from dccdf.algorithms.options import check_amount, check_count
+from dccdf.numerics import Array
 
 
 class Instance(NamedTuple):

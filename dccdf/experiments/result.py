@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from dccdf.dca.options import check_amount
-from dccdf.model.program import Array
+from dccdf.algorithms.options import check_amount
+from dccdf.numerics import Array
 
 
 class Failure(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.dca.result import Result, Status
+from dccdf.algorithms.result import Result, Status
 from dccdf.experiments.problems import Instance
 from dccdf.inputs import as_shape
 

@@ -1,62 +1,39 @@
 """Penalties as CVXPY expressions."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from cvxpy.atoms.atom import Atom
 
-from dccdf.penalties.checks import dense
-
-if TYPE_CHECKING:
-    from dccdf.penalties.base import Penalty
+from dccdf.cvxpy_api import OpaqueAtom, leaf_value
+from dccdf.expressions import Evaluation, nodes
+from dccdf.numerics import ROUNDING, Array, dense
 
 
-class _NonconvexAtom(Atom):
-    """A nonnegative scalar of unknown curvature, which CVXPY carries but cannot solve."""
+class _Penalised(OpaqueAtom):
+    """A penalty of an expression. What is within the `rounding` of that counts as zero."""
 
-    _allow_complex = True
-
-    def __init__(self, *args: Any, penalty: Penalty) -> None:
+    def __init__(self, *args: Any, penalty: Any) -> None:
         self.penalty = penalty
         super().__init__(*args)
 
-    def get_data(self) -> list[Penalty]:
+    def get_data(self) -> list[Any]:
         return [self.penalty]
 
-    def shape_from_args(self) -> tuple[int, ...]:
-        return ()
-
-    def sign_from_args(self) -> tuple[bool, bool]:
-        return True, False
-
-    def is_atom_convex(self) -> bool:
-        return False
-
-    def is_atom_concave(self) -> bool:
-        return False
-
-    def is_incr(self, idx: int) -> bool:
-        return False
-
-    def is_decr(self, idx: int) -> bool:
-        return False
-
-    def _grad(self, values: list[Any]) -> list[None]:
-        # Penalties are majorised, never linearised, and most have no gradient at a sparse point.
-        return [None] * len(values)
+    def evaluate(self) -> Any:
+        if any(not node.args and leaf_value(node) is None for node in nodes([self])):
+            return None
+        return Evaluation().value(self)[()]
 
 
-class PenaltyAtom(_NonconvexAtom):
+class PenaltyAtom(_Penalised):
     """The expression Σ weightsⱼ F(|xⱼ|), with ``args == [x, weights]``."""
 
-    def __init__(self, x: Any, weights: Any, penalty: Penalty) -> None:
+    def __init__(self, x: Any, weights: Any, penalty: Any) -> None:
         super().__init__(x, 1.0 if weights is None else weights, penalty=penalty)
 
-    def numeric(self, values: list[Any]) -> np.float64:
-        x, weights = map(dense, values)
-        return np.sum(weights * self.penalty.cdf(np.abs(x)))
+    def numeric(self, values: list[Any], rounding: Any = 0.0) -> np.float64:
+        t, weights = np.abs(dense(values[0])), dense(values[1])
+        return np.sum(weights * self.penalty.cdf(np.where(t <= rounding, 0.0, t)))
 
     def name(self) -> str:
         x, weights = self.args
@@ -65,10 +42,10 @@ class PenaltyAtom(_NonconvexAtom):
         return f"{self.penalty!r}({x.name()}, weights={weights.name()})"
 
 
-class SpectralAtom(_NonconvexAtom):
+class SpectralAtom(_Penalised):
     """The expression Σ F(σᵢ(X)), with ``args == [X]``."""
 
-    def __init__(self, X: Any, penalty: Penalty) -> None:
+    def __init__(self, X: Any, penalty: Any) -> None:
         super().__init__(X, penalty=penalty)
 
     def validate_arguments(self) -> None:
@@ -77,12 +54,18 @@ class SpectralAtom(_NonconvexAtom):
         if not self.penalty.is_concave:
             raise ValueError(f"spectral needs a concave penalty, and {self.penalty!r} is not")
 
-    def numeric(self, values: list[Any]) -> np.float64:
-        X = dense(values[0])
-        singular = np.linalg.svd(X, compute_uv=False)
-        # The rule of numpy.linalg.matrix_rank: L0 must not count the SVD's rounding errors.
-        noise = singular.max(initial=0) * max(X.shape) * np.finfo(float).eps
-        return np.sum(self.penalty.cdf(singular[singular > noise]))
+    def numeric(self, values: list[Any], rounding: Any = 0.0) -> np.float64:
+        return np.sum(self.penalty.cdf(singular_values(dense(values[0]), rounding)))
 
     def name(self) -> str:
         return f"{self.penalty!r}.spectral({self.args[0].name()})"
+
+
+def singular_values(X: Array, rounding: Any) -> Array:
+    """Return them, with zeros by `numpy.linalg.matrix_rank`'s rule and for what cancelled in X."""
+    if not np.isfinite(X).all():
+        return np.full(min(X.shape), np.nan)
+    singular = np.linalg.svd(X, compute_uv=False)
+    cancelled = np.linalg.norm(np.maximum(rounding - ROUNDING * abs(X), 0))
+    noise = singular.max(initial=0) * max(X.shape) * np.finfo(float).eps + cancelled
+    return np.where(singular > noise, singular, 0.0)

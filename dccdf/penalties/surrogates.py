@@ -46,6 +46,16 @@ class Surrogate:
             value = value - self.pull * t
         return value
 
+    def derivative(self, t: Array) -> Array:
+        """Return the right derivative of S."""
+        value = self.slope + 0 * t
+        if self.curvature is not None and self.knee is not None:
+            value = value + self.curvature * np.maximum(t - self.knee, 0.0)
+        if self.gain is not None:
+            value = value + self.gain * self.power * t ** (self.power - 1)
+        value = value + sum(height * (t >= corner) for height, corner in self.hinges)
+        return value if self.pull is None else value - self.pull
+
     def scaled(self, factor: Array | float) -> Surrogate:
         """Return factor·S, for a nonnegative factor."""
         return replace(

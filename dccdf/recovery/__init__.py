@@ -1,6 +1,6 @@
 """Sparse recovery from A and y alone."""
 
-from dccdf.recovery.entry import recover
-from dccdf.recovery.paths import Path, path
+from dccdf.recovery.path import Path, path
+from dccdf.recovery.recover import recover
 
 __all__ = ["Path", "path", "recover"]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dccdf.model.fit import Fit
-from dccdf.model.program import FEASIBLE, Array
+from dccdf.numerics import FEASIBLE, Array
 from dccdf.penalties import Penalty
+from dccdf.problem.least_squares import System
 
 
-def size_price(rows: float, chosen: Array) -> float:
+def size_cost(rows: float, chosen: Array) -> float:
     """Return what the extended BIC adds to the deviance of a model with the `chosen` columns."""
     spare, choice = rows - np.arange(1, chosen.sum() + 1), 2 * np.log(chosen.size)
     if (spare <= 0).any():
@@ -20,11 +20,11 @@ def chosen_entries(penalty: Penalty, effects: Array, noise: float) -> Array:
     return effects > (noise if penalty.pdf(0.0) == 0 else 0.0)
 
 
-def extended_bic(fit: Fit, z: Array | None) -> float:
+def extended_bic(fit: System, penalty: Penalty, z: Array | None) -> float:
     """Return the criterion of a least-squares fit; infinite where there is none."""
     if z is None:
         return np.inf
     m = fit.y.size
     noise = max(np.linalg.norm(fit.residual(z)), FEASIBLE * fit.norm) / np.sqrt(m)
-    chosen = chosen_entries(fit.penalty, abs(z) * fit.lengths, noise)
-    return 2 * m * np.log(noise) + size_price(m, chosen)
+    chosen = chosen_entries(penalty, abs(z) * fit.lengths, noise)
+    return 2 * m * np.log(noise) + size_cost(m, chosen)

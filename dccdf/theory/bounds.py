@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from dccdf.dca.options import check_amount
+from dccdf.algorithms.options import check_amount
 from dccdf.penalties import Penalty
-from dccdf.recovery.entry import checked_penalty
+from dccdf.recovery.problem import checked_penalty
 from dccdf.theory.checks import as_matrix, check_norm, check_sparsity
 from dccdf.theory.section import SphericalSection, spherical_section
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.dca.options import check_count
+from dccdf.algorithms.options import check_count
 from dccdf.penalties.checks import Array, as_numbers
 
 #: A is made dense and factorised several times, which at this size takes about a minute.

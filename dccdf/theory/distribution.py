@@ -5,7 +5,7 @@ from typing import Any
 
 from scipy import stats
 
-from dccdf.dca.options import check_count
+from dccdf.algorithms.options import check_count
 
 
 def penalty_distribution(N: int, *, normal: bool = False) -> Any:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dccdf.penalties import Penalty
 from dccdf.penalties.checks import Array
-from dccdf.recovery.entry import checked_penalty
+from dccdf.recovery.problem import checked_penalty
 from dccdf.theory import evidence
 from dccdf.theory.checks import as_matrix, check_exact, check_sparsity
 from dccdf.theory.kernel import Kernel

@@ -4,21 +4,21 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator
-
-import dccdf
-from dccdf.engines.active_set import ActiveSetEngine
-from dccdf.engines.admm import AdmmEngine
 from dccdf.engines.backends import ActiveSet, InteriorPoint, Simplex
-from dccdf.engines.dual import DualActiveSet
 from dccdf.engines.protocol import SolverError
 from dccdf.engines.warm import WarmEngine
-from dccdf.experiments import correlated, oversampled_dct
 from dccdf.model.compiled import Compiled
 from dccdf.model.fit import Fit
 from dccdf.model.model import Model
 from dccdf.model.program import Majorant
 from dccdf.model.reading import copy_of
+from scipy.sparse.linalg import aslinearoperator
+
+import dccdf
+from dccdf.engines.active_set import ActiveSetEngine
+from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.dual import DualActiveSet
+from dccdf.experiments import correlated, oversampled_dct
 from dccdf.penalties.surrogates import Surrogate
 from tests.cases import DENOISED, X_R, close, denoising, planted, recovery
 

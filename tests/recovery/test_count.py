@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import dccdf
 from dccdf import ConvergenceWarning, recover
-from dccdf.recovery.subset import design
+from dccdf.algorithms.local_search import design
 from examples.index_tracking import read_prices, simplex, weekly_returns
 from tests.cases import close, data_file, planted
 

@@ -267,12 +267,17 @@ WRONG_ADJOINT = LinearOperator((3, 4), lambda z: A_R @ z, lambda y: 2 * A_R.T @ 
         (A_R, Y_R, {"restart": 3}, "Did you mean 'restarts'"),
         (A_R, Y_R, {"engine": "fast"}, "engine must be one of"),
         (A_R, Y_R, {"engine": "admm", "solver": "SCS"}, "named solver"),
-        (A_R, Y_R, {"engine": "admm", "constraints": lambda z: []}, "cannot take constraints"),
+        (
+            A_R,
+            Y_R,
+            {"engine": "admm", "constraints": lambda z: [cp.sum(z) <= 20]},
+            "cannot take constraints",
+        ),
         (A_R, 1j * Y_R, {"engine": "active_set"}, "complex"),
         (A_R, Y_R, {"engine": "active_set", "penalty": dccdf.Rayleigh()}, "not concave"),
-        (A_R, Y_R, {"engine": "active_set", "constraints": lambda z: cp.norm(z) <= 20}, "linear"),
+        (A_R, Y_R, {"engine": "active_set", "constraints": lambda z: cp.exp(z) <= 20}, "linear"),
         (aslinearoperator(A_R), Y_R, {"engine": "cvxpy"}, "make dense"),
-        (aslinearoperator(A_R), Y_R, {"constraints": lambda z: [z >= 0]}, "No engine"),
+        (aslinearoperator(A_R), Y_R, {"constraints": lambda z: [cp.sum(z) >= 0]}, "No engine"),
     ],
 )
 def test_bad_input(A, y, options, message):

@@ -1,0 +1,132 @@
+"""Begin at the ℓ1 solution, and narrow each penalty from the data's size down to its own.
+
+A penalty that is narrow from the start freezes the ℓ1 support: its zeros are too dear to leave
+zero, and its nonzeros are free.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dccdf.algorithms.penalty_ccp import penalty_ccp
+from dccdf.algorithms.run import Run
+from dccdf.algorithms.stage import Stage, Widened
+from dccdf.engines.base import UnboundedError
+from dccdf.numerics import Array, norm_inf
+from dccdf.penalties.surrogates import Surrogate, bends, has_pole
+from dccdf.problem.form import Point, Term
+from dccdf.problem.subproblem import Majorant
+
+#: The first width, as a multiple of the largest magnitude: there F is still nearly linear.
+WIDEST = 2.0
+#: Each stage's width over the last: at first, and below `DECISIVE` times the first width, where
+#: the support is all but decided.
+GENTLY, BRISKLY, DECISIVE = 0.8, 0.4, 1e-2
+#: Narrowing ends where every nonzero is this many widths, or the width is at the solver's noise.
+FLAT, NARROWEST = 3.0, 1e-9
+#: Where the ℓ1 solution is zero, it shows no size. Its slope is then lowered by this factor, a
+#: few times.
+EASING, EASINGS = 100.0, 4
+#: Weights differ by up to this share while the penalty is wide, and by its square at the start.
+#: That breaks ties, between which an interior-point solver would sit on a saddle.
+TILT = 1e-3
+
+
+def own_width(term: Term) -> float:
+    """Return the penalty's natural scale, or the data's where it has none."""
+    natural = term.penalty.natural_scale
+    return natural if 0 < natural < np.inf else term.size
+
+
+def l1_start(
+    run: Run,
+    factors: Sequence[float | Array],
+    anchor: Point | None = None,
+    *,
+    rough: bool = False,
+) -> Point:
+    """Solve with each F replaced by the steeper of its tangent and its chord, times a factor."""
+    surrogates = []
+    for term, factor in zip(run.form.terms, factors, strict=True):
+        width, tangent = own_width(term), term.penalty.pdf(0.0)
+        slope = max(term.penalty.cdf(width) / width, tangent if tangent < np.inf else 0.0)
+        surrogates.append(Surrogate(slope * factor * _tilted(term, TILT**2 * rough)))
+    values = () if anchor is None else run.stated.assess(anchor).values
+    run.begin_stage()
+    tau = 0.0 if anchor is None else run.tau
+    point = run.solve(Majorant(tuple(surrogates), anchor, values, tau, rough))
+    run.report(run.stated.assess(point))
+    return point
+
+
+def first_widths(run: Run, point: Point, *, ease: bool) -> tuple[Point, list[float]]:
+    """Return the point to narrow from, and each term's first width."""
+    factors = [1.0] * len(run.form.terms)
+    ease &= run.form.loss_size > 0 and not run.form.linearised
+    for _ in range(EASINGS * ease):
+        pairs = zip(run.form.terms, point.magnitudes, strict=True)
+        hidden = [
+            bends(term.penalty) and term.weights.any() and norm_inf(t) < term.size / EASING**2
+            for term, t in pairs
+        ]
+        if not any(hidden):
+            break
+        factors = [f / EASING if zero else f for f, zero in zip(factors, hidden, strict=True)]
+        point = l1_start(run, factors, rough=True)
+    widths = []
+    for term, t, factor in zip(run.form.terms, point.magnitudes, factors, strict=True):
+        # With a loss, a width below that of the ℓ1 slope could only shrink the point further.
+        least = own_width(term) / factor if factor < 1 or not norm_inf(t) else 0.0
+        widths.append(max(WIDEST * norm_inf(t), least))
+    return point, widths
+
+
+def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) -> Point:
+    """Descend through ever narrower stages, and return the point for the stated one."""
+    terms = [replace(t, weights=_tilted(t, TILT)) for t in run.form.terms]
+    share, idle, firsts = 1.0, 0, widths
+    while stages > 0 and share > NARROWEST and not run.outcome.is_final:
+        triples = list(zip(terms, widths, point.magnitudes, strict=True))
+        if not any(_is_wide(*triple) for triple in triples):
+            break
+        stage = Stage(tuple(Widened.to(term, width) for term, width, _ in triples), rough=True)
+        try:
+            before, point = point, penalty_ccp(run, stage, point).point
+        except UnboundedError:
+            if len(run.form.dc_constraints):  # a widened budget is looser than the stated one
+                break
+            raise
+        point = snapped(run, point)
+        u, last = (run.form.scaling.apply(at.x) for at in (point, before))
+        idle = idle + 1 if norm_inf(u - last) <= TILT**2 * norm_inf(u) else 0
+        rate = GENTLY if share > DECISIVE and idle < 3 else BRISKLY
+        share, stages = share * rate, stages - 1
+        widths = [
+            max(min(rate * width, WIDEST * norm_inf(t) or np.inf), NARROWEST * first)
+            for width, first, t in zip(widths, firsts, point.magnitudes, strict=True)
+        ]
+    return point
+
+
+def snapped(run: Run, point: Point) -> Point:
+    """Return the likely exact fit near the point and note it, or else the point."""
+    found = run.exact_fit and run.exact_fit.nearest(point.x)
+    if not (found and found[1] and run.stated.assess(found[0]).is_feasible):
+        return point
+    run.outcome.is_final = True
+    return replace(found[0], solver=point.solver)
+
+
+def _is_wide(term: Term, width: float, t: Array) -> bool:
+    """Return whether a stage at this width would differ from the stated one."""
+    if width <= term.penalty.natural_scale and not has_pole(term.penalty):
+        return False
+    return bool(((t > 0) & (t < FLAT * width) & (term.weights > 0)).any())
+
+
+def _tilted(term: Term, share: float) -> Array:
+    """Return weights that all differ, and make no objective lower and no budget tighter."""
+    golden = (np.sqrt(5) - 1) / 2
+    tilt = share * (golden * np.arange(term.weights.size) % 1)
+    return term.weights * (1 + tilt if term.coefficients is None else 1 - tilt)

@@ -1,0 +1,78 @@
+"""The one loop: majorise, solve, test, repeat."""
+
+from itertools import count, islice
+
+import numpy as np
+
+from dccdf.algorithms.extrapolation import Extrapolation
+from dccdf.algorithms.run import Run
+from dccdf.algorithms.stage import Assessment, Stage
+from dccdf.numerics import FEASIBLE, norm_inf
+from dccdf.problem.form import Point
+from dccdf.problem.scaling import local
+
+#: A relative rise this small is the solver's rounding, and the step is still taken.
+TOLERATED_RISE = 1e-10
+#: Stop after this many steps that bring no new low, and are no shorter than this share of the
+#: last: the iterates are moving along a flat direction, or in the solver's noise.
+STALLS, CONTRACTING = 3, 0.8
+#: A rough stage ends after this many steps, or at a step this small. More recover few more signals.
+ROUGH_STEPS, ROUGH_TOL = 3, 1e-3
+
+
+def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
+    """Minimise a stage at the run's tau, and return where that ended and the last step's length.
+
+    The objective plus tau times the violations never rises. The descent ends early when a
+    violation is larger than the step, for then tau is too low.
+    """
+    steps, tol = (ROUGH_STEPS, ROUGH_TOL) if stage.rough else (None, run.options.tol)
+    run.begin_stage()
+    current = anchor = stage.assess(start)
+    lowest, stalls, step = _merit(run, current), 0, np.inf
+    extrapolation = Extrapolation(run.form.scaling)
+    for _ in islice(count(), steps):
+        new = stage.assess(run.solve(stage.majorant(anchor, run.options.surrogate, run.tau)))
+
+        merit, before = _merit(run, new), _merit(run, current)
+        size = abs(new.point.loss) + abs(new.objective - new.point.loss)
+        risen, last_step = merit > before + TOLERATED_RISE * size, step
+        if not risen:
+            current, step = new, _distance(run, anchor.point, new.point)
+        run.report(run.stated.assess(current.point) if stage.rough else current)
+
+        gaining = (
+            merit < lowest - tol**2 * size or merit == np.inf or step < CONTRACTING * last_step
+        )
+        stalls, lowest = 0 if gaining else stalls + (not risen), min(lowest, merit)
+        # Beside one huge entry every other's step looks small, but the objective still falls.
+        falling = before < np.inf and before - merit > tol**1.5 * size
+        if anchor is current if risen else (step <= tol and not falling) or stalls >= STALLS:
+            return current, 0.0
+        if current.excess > max(step, current.point.tolerance):
+            break
+
+        guess = None if stage.rough else extrapolation.next(anchor.point, current.point, risen)
+        anchor = current if guess is None else stage.assess(run.form.point(guess))
+        anchor = anchor if anchor.violation < np.inf else current
+    return current, step
+
+
+def _merit(run: Run, at: Assessment) -> float:
+    """Return the objective plus tau times its violations, or infinity where neither applies."""
+    merit = at.objective
+    if at.excesses.size:
+        merit += run.tau * float((at.excesses / run.form.dc_scales).sum())
+    return merit if at.point.is_feasible and np.isfinite(merit) else np.inf
+
+
+def _distance(run: Run, old: Point, new: Point) -> float:
+    """Return the largest relative move of a term's magnitudes, or of x where it is linearised."""
+    form = run.form
+    moves = [
+        norm_inf(after - before) / max(norm_inf(after), norm_inf(before), FEASIBLE * term.size)
+        for term, before, after in zip(form.terms, old.magnitudes, new.magnitudes, strict=True)
+    ]
+    if form.linearised or run.options.surrogate == "dc" or not moves:
+        moves.append(norm_inf(local(form, form.scaling, new.x).apply(old.x)))
+    return max(moves)

@@ -1,0 +1,95 @@
+"""Where a descent begins: at the ℓ1 solution, the caller's point, a guess or a random point."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from dccdf.algorithms.continuation import first_widths, l1_start, narrow, snapped
+from dccdf.algorithms.penalty_ccp import first_tau
+from dccdf.algorithms.run import Run
+from dccdf.algorithms.termination import conclude, finish
+from dccdf.engines.base import UnboundedError
+from dccdf.numerics import Array
+from dccdf.penalties.surrogates import has_pole
+from dccdf.problem.form import Point
+
+#: The relative perturbation that moves the convex relaxation's solution off the symmetric points,
+#: such as 0, where concave parts have no slope.
+ASYMMETRY = 1e-2
+#: Without continuation, a pole is smoothed for one stage, at this share of the first width.
+ONE_STAGE = 0.2
+#: The spreads of a restart's log-weights, taken in turn: small ones explore near the ℓ1 solution,
+#: and large ones far from it.
+SPREADS = (0.3, 1.0, 2.0)
+
+
+def from_l1(run: Run) -> None:
+    """Begin at the ℓ1 solution, or at that of the convex parts alone."""
+    form, narrowing = run.form, run.options.narrows
+    is_convex = not (form.terms or form.linearised)
+    try:
+        point = l1_start(run, [1.0] * len(form.terms), rough=narrowing and not is_convex)
+    except UnboundedError:
+        if is_convex:
+            raise
+        point = run.perturbed(form.scaling.centre, 1.0)  # what was left out may bound it
+    if is_convex:
+        return conclude(run, run.stated.assess(point), has_descended=False)
+    if form.linearised:
+        point = run.perturbed(point.x, ASYMMETRY)
+    poles = any(has_pole(term.penalty) for term in form.terms)
+
+    def narrowed() -> Point:
+        eased, widths = first_widths(run, point, ease=True)
+        if narrowing:
+            return narrow(run, snapped(run, eased), widths)
+        return narrow(run, eased, [ONE_STAGE * width for width in widths], stages=1)
+
+    # Narrowing nearly always ends lower, but with a loss it begins from a weaker penalty. Going
+    # straight as well means that continuation never costs the answer anything.
+    starts = [narrowed] if narrowing or poles else []
+    return finish(run, first_tau(run), starts if poles else [*starts, lambda: point])
+
+
+def from_start(run: Run, x: Array) -> None:
+    """Begin at the caller's point."""
+    start = run.stated.assess(run.form.point(x))
+    run.note(start)
+
+    def narrowed() -> Point:
+        if not run.options.continuation:
+            return start.point
+        return narrow(run, *first_widths(run, start.point, ease=False))
+
+    finish(run, first_tau(run, feasible=start.is_feasible), [narrowed])
+
+
+def from_guess(run: Run, x: Array) -> None:
+    """Begin at a guess whose large entries are probably right."""
+
+    def narrowed() -> Point:
+        point, widths = first_widths(run, run.form.point(x), ease=False)
+        return narrow(run, point, [ONE_STAGE / 2 * width for width in widths])
+
+    finish(run, first_tau(run), [narrowed])
+
+
+def from_random(run: Run, around: Array, index: int) -> None:
+    """Begin at the ℓ1 solution under random weights, with tangents taken at a random point."""
+    spread, terms = SPREADS[index % len(SPREADS)], run.form.terms
+    factors = [np.exp(spread * run.rng.standard_normal(term.weights.size)) for term in terms]
+
+    def narrowed() -> Point:
+        point = run.perturbed(around, spread)
+        if not terms:
+            return point
+        # Random weights may undercut the penalty, so a subproblem without a bound proves nothing.
+        with suppress(UnboundedError):
+            point = l1_start(run, factors, point, rough=True)
+        point, widths = first_widths(run, point, ease=False)
+        # A wide penalty is nearly ℓ1, and would forget the random start.
+        share = ONE_STAGE ** run.rng.uniform(0.5, 2.0)
+        stages = np.inf if run.options.narrows else 1
+        return narrow(run, snapped(run, point), [share * width for width in widths], stages)
+
+    finish(run, first_tau(run), [narrowed])

@@ -1,0 +1,73 @@
+"""Meet nonconvex constraints by raising the cost tau of their slacks: Lipp and Boyd's penalty CCP.
+
+With tau above the constraints' multipliers, a step of length δ violates them by about δ². So tau
+rises only while a violation is larger than the step. Raising it always would freeze the iterates
+short of a stationary point.
+"""
+
+from dccdf.algorithms.dca import descend
+from dccdf.algorithms.result import Status
+from dccdf.algorithms.run import HaltError, Run
+from dccdf.algorithms.stage import Assessment, Stage
+from dccdf.engines.base import UnboundedError
+from dccdf.numerics import norm_inf
+from dccdf.problem.form import Point
+
+#: Values of tau, relative to the objective. The lowest lets the objective choose the basin. A start
+#: that is feasible already is kept so. Beyond the highest, solvers lose sight of the objective.
+LOWEST, KEEPING, HIGHEST = 1e-2, 1e2, 1e6
+#: The growth of tau while the iterates move, and once they have stopped (cubed, above `KEEPING`).
+SLOWLY, QUICKLY = 1.5, 3.0
+#: The relative size of the perturbation that frees a point at which a constraint has no slope.
+NUDGE = 1e-3
+#: The perturbations to try in turn at a local minimum of the violation, and tau after one. With a
+#: low tau the objective would lead straight back.
+ESCAPES, ESCAPING = (0.1, 0.3, 1.0, 1.0), 1e4
+
+
+def first_tau(run: Run, *, feasible: bool = False) -> float:
+    """Return the tau to begin with, from a start that is feasible or is not."""
+    return (KEEPING if feasible else LOWEST) * _unit(run) if len(run.form.dc_constraints) else 0.0
+
+
+def penalty_ccp(run: Run, stage: Stage, point: Point) -> Assessment:
+    """Descend, with tau rising, until the stage's nonconvex constraints are met."""
+    if not len(run.form.dc_constraints):
+        return descend(run, stage, point)[0]
+    end = _climb(run, stage, point)
+    for share in ESCAPES:
+        if run.tau <= HIGHEST * _unit(run):
+            break
+        run.tau = ESCAPING * _unit(run)
+        end = _climb(run, stage, run.perturbed(end.point.x, share))
+    if run.tau > HIGHEST * _unit(run):
+        raise HaltError(
+            Status.NO_FEASIBLE_POINT,
+            "No point was found that meets the nonconvex constraints, though one may exist. "
+            "Try restarts= or start=.",
+        )
+    return end
+
+
+def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
+    """Raise tau until the constraints are met, or it passes the highest."""
+    end = stage.assess(point)
+    while run.tau <= HIGHEST * _unit(run):
+        try:
+            end, step = descend(run, stage, point)
+        except UnboundedError:  # only by violating them, or the run would have ended
+            run.tau *= QUICKLY**2
+            continue
+        if end.excess <= max(step, point.tolerance):
+            break
+        point, dominant = end.point, run.tau > KEEPING * _unit(run)
+        run.tau *= SLOWLY if step > NUDGE else QUICKLY ** (1 + 2 * dominant)
+        if step == 0 and run.form.linearised and end.excess > 10 * NUDGE:
+            point = run.perturbed(point.x, NUDGE)
+    return end
+
+
+def _unit(run: Run) -> float:
+    """Return the tau at which violating every constraint costs as much as the objective."""
+    penalties = sum(norm_inf(t.weights) for t in run.form.terms if t.coefficients is None)
+    return (run.form.loss_size + penalties or 1.0) / len(run.form.dc_constraints)

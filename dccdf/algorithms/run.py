@@ -1,0 +1,165 @@
+"""One run's accounts: its engines, its limits and the best point that it has seen."""
+
+import time
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from dccdf.algorithms.exact_fit import ExactFit
+from dccdf.algorithms.options import Options
+from dccdf.algorithms.result import Iterate, Status
+from dccdf.algorithms.stage import Assessment, Stage
+from dccdf.engines.base import UnboundedError
+from dccdf.engines.choice import Fallbacks
+from dccdf.numerics import Array, norm_inf
+from dccdf.problem.check import Check
+from dccdf.problem.form import Point
+from dccdf.problem.model import Model
+from dccdf.problem.subproblem import Majorant, Solution
+
+#: Iterates that grow by this factor so many times in a row are tested for divergence.
+GROWTH, GROWTHS = 1e4, 5
+
+
+class HaltError(Exception):
+    """The run ends here, with this status."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(status, message)
+        self.status, self.message = status, message
+
+
+@dataclass
+class Outcome:
+    """Where a run stands, or how it ended."""
+
+    status: Status = Status.CONVERGED
+    message: str = ""
+    best: Assessment | None = None
+    history: list[float] = field(default_factory=list)
+    n_iter: int = 0
+    solver: str | None = None
+    #: The dual values of the caller's constraints at a point that converged, by their places.
+    duals: dict[int, list[Array]] = field(default_factory=dict)
+    #: Whether further search is pointless, as it is at a sparse exact fit.
+    is_final: bool = False
+    likely_exact: bool = False
+    #: The exception behind `Status.INTERRUPTED`.
+    error: BaseException | None = None
+    #: Whether that is the caller's wish to stop, by Ctrl-C or from the callback, and no failure.
+    cancelled: bool = False
+    #: Whether the message has advice that is worth a warning, whatever the status.
+    warns: bool = False
+    #: What went wrong in the restarts that failed.
+    failures: list[str] = field(default_factory=list)
+
+
+class Run:
+    """What the stages of one run share. `engines` may be warm from a run under other weights."""
+
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        deadline: float = np.inf,
+        index: int = 0,
+        engines: Fallbacks | None = None,
+    ) -> None:
+        self.model, self.form, self.options, self.deadline = model, model.form, options, deadline
+        self._prints = options.verbose and index == 0  # restarts show a progress bar instead
+        self.engines = engines or Fallbacks(self.form, options.settings, self._log)
+        self.check, self.stated, self.outcome = (
+            Check(model),
+            Stage.stated(self.form.terms),
+            Outcome(),
+        )
+        #: The latest subproblem and its solution.
+        self.last: tuple[Majorant, Solution] | None = None
+        self.stage_count = 0
+        #: What a relative violation of 1 in one nonconvex constraint costs.
+        self.tau = 0.0
+        self._index = index
+        self._milestones: list[Array] = []
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """This run's random numbers, which depend on the seed and its index alone."""
+        return np.random.default_rng([self.options.seed, self._index])
+
+    @cached_property
+    def exact_fit(self) -> ExactFit | None:
+        return ExactFit.of(self.form)
+
+    def begin_stage(self) -> None:
+        self.stage_count += 1
+        self.outcome.history = []
+
+    def solve(self, majorant: Majorant) -> Point:
+        """Solve one subproblem, unless a limit is reached. The first is always begun."""
+        self.check_iterations()
+        if self.outcome.n_iter:
+            self.check_time()
+        majorant = replace(majorant, deadline=self.deadline)
+        try:
+            point, solution = self.engines.solve(majorant, self.check.proves_infeasible)
+        except UnboundedError as error:
+            self._halt_if_unbounded(error.points)
+            raise
+        self.outcome.n_iter += 1
+        self.outcome.solver, self.last = point.solver, (majorant, solution)
+        return point
+
+    def check_iterations(self) -> None:
+        if self.outcome.n_iter >= self.options.max_iters:
+            raise HaltError(Status.MAX_ITERS, f"max_iters={self.options.max_iters} was reached.")
+
+    def check_time(self) -> None:
+        if time.time() > self.deadline:
+            raise HaltError(Status.TIME_LIMIT, f"time_limit={self.options.time_limit} s passed.")
+
+    def note(self, stated: Assessment) -> None:
+        """Keep the point if it is the best so far, and see whether the best ones diverge."""
+        x = stated.point.x
+        if stated.objective == -np.inf:
+            self._halt_if_unbounded([x])
+        if stated.beats(self.outcome.best):
+            self.outcome.best = stated
+            if norm_inf(self.form.scaling.apply(x)) > GROWTH ** (len(self._milestones) + 1):
+                self._milestones.append(x)
+                if len(self._milestones) >= GROWTHS:
+                    self._halt_if_unbounded(self._milestones[-3:])
+
+    def report(self, stated: Assessment) -> None:
+        """Record the point that a step led to, and show it to the caller."""
+        self.note(stated)
+        outcome, value = self.outcome, self.model.sign * stated.objective
+        outcome.history.append(value)
+        if self._prints:
+            if outcome.n_iter == 1:
+                print(f"{'iter':>5} {'stage':>5} {'objective':>15} {'violation':>10}  solver")
+            figures = (
+                f"{outcome.n_iter:5} {self.stage_count:5} {value:15.8g} {stated.violation:10.1e}"
+            )
+            print(f"{figures}  {outcome.solver}", flush=True)
+        if self.options.callback is not None:
+            x = stated.point.x.copy()
+            outcome.cancelled = True  # unless it returns
+            self.options.callback(
+                Iterate(outcome.n_iter, self.stage_count, value, stated.violation, x)
+            )
+            outcome.cancelled = False
+
+    def perturbed(self, x: Array, share: float) -> Point:
+        """Return a random point near x, off by about this share of its size."""
+        u = self.form.scaling.apply(x)
+        u += share * max(norm_inf(u), 1.0) * self.rng.standard_normal(x.size)
+        return self.form.point(self.form.scaling.invert(u))
+
+    def _halt_if_unbounded(self, points: list[Array]) -> None:
+        if self.check.proves_unbounded(points):
+            raise HaltError(Status.UNBOUNDED, "The objective is unbounded.")
+
+    def _log(self, message: str) -> None:
+        if self.options.verbose:
+            print(message, flush=True)

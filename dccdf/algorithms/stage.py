@@ -1,0 +1,126 @@
+"""A stage: the objective that one descent minimises, with each penalty at one width."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dccdf.numerics import Array, norm_inf
+from dccdf.penalties import MCP
+from dccdf.penalties.surrogates import Surrogate, has_pole, majorise
+from dccdf.problem.form import Point, Term
+from dccdf.problem.subproblem import Majorant
+
+#: What stands for ℓ0 at a positive width. It is flat beyond 2.5 widths, so large entries are
+#: free of bias, and as it narrows it thresholds where ℓ0 does. It also recovers more signals than
+#: the exponential.
+WIDE_L0 = MCP(lam=1.0, gamma=2.5)
+#: A pole at 0 is smoothed as F(t + ε), with ε this share of the width.
+SMOOTHING = 0.25
+#: Where f(0) is infinite, a zero is charged the slope at this share of the largest magnitude.
+#: That holds it at zero, and is still a number that solvers can take.
+NEAR_ZERO = 1e-6
+
+
+@dataclass(frozen=True)
+class Widened:
+    """A term whose F(t) is replaced by F((t + shift) / stretch) − F(shift / stretch)."""
+
+    term: Term
+    stretch: float = 1.0
+    shift: float = 0.0
+
+    @classmethod
+    def to(cls, term: Term, width: float) -> "Widened":
+        """Widen a term, so that it bends at magnitudes of about `width` and no smaller."""
+        natural = term.penalty.natural_scale
+        if natural == 0:
+            return cls(replace(term, penalty=WIDE_L0), width)
+        return cls(term, max(width / natural, 1.0), SMOOTHING * width * has_pole(term.penalty))
+
+    def cdf(self, t: Any) -> Any:
+        F = self.term.penalty.cdf
+        if not self.shift:
+            return F(t / self.stretch)
+        return F((t + self.shift) / self.stretch) - F(self.shift / self.stretch)
+
+    def value(self, t: Array) -> float:
+        return float(self.term.weights @ self.cdf(t))
+
+    def surrogate(self, t: Array, kind: str) -> Surrogate:
+        surrogate = majorise(self.term.penalty, (t + self.shift) / self.stretch, kind)
+        return surrogate.stretched(self.stretch, self.shift).scaled(self.term.weights)
+
+
+@dataclass(frozen=True)
+class Steep(Widened):
+    """A stated term with a pole. No convex function bounds it at 0, so zeros get a steep slope."""
+
+    def surrogate(self, t: Array, kind: str) -> Surrogate:
+        natural, reach = self.term.penalty.natural_scale, norm_inf(t) or self.term.size
+        if natural == 0:
+            return Surrogate(self.term.weights * (t == 0) / (NEAR_ZERO * reach))
+        return super().surrogate(np.where(t > 0, t, NEAR_ZERO * min(reach, natural)), kind)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The loss plus the widened terms, under the nonconvex constraints with theirs."""
+
+    parts: tuple[Widened, ...]
+    #: Whether it only leads to another stage.
+    rough: bool
+
+    @classmethod
+    def stated(cls, terms: tuple[Term, ...]) -> "Stage":
+        """Return the last stage, whose objective is the user's."""
+        return cls(tuple((Steep if has_pole(t.penalty) else Widened)(t) for t in terms), False)
+
+    def assess(self, point: Point) -> "Assessment":
+        """Evaluate the stage at a point."""
+        values = tuple(p.value(t) for p, t in zip(self.parts, point.magnitudes, strict=True))
+        objective, rows = point.loss, point.dc_values
+        for part, value in zip(self.parts, values, strict=True):
+            if part.term.coefficients is None:
+                objective += value
+            else:
+                rows = rows + value * part.term.coefficients
+        return Assessment(point, values, objective, np.maximum(rows, 0))
+
+    def majorant(self, anchor: "Assessment", kind: str, tau: float) -> Majorant:
+        """Return the convex subproblem that touches the stage at the anchor."""
+        pairs = zip(self.parts, anchor.point.magnitudes, strict=True)
+        surrogates = tuple(part.surrogate(t, kind) for part, t in pairs)
+        return Majorant(surrogates, anchor.point, anchor.values, tau, self.rough)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A point, as one stage sees it."""
+
+    point: Point
+    values: tuple[float, ...]
+    objective: float
+    #: By how much each nonconvex constraint is violated.
+    excesses: Array
+
+    @property
+    def excess(self) -> float:
+        """The largest relative violation of a nonconvex constraint."""
+        return norm_inf(self.excesses / self.point.dc_sizes) if self.excesses.size else 0.0
+
+    @property
+    def violation(self) -> float:
+        """The largest relative violation of any constraint; infinite outside the domain."""
+        worst = self.point.violation + self.excess + 0 * self.objective
+        return max(self.point.violation, self.excess) if np.isfinite(worst) else np.inf
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation <= self.point.tolerance
+
+    def beats(self, other: "Assessment | None", margin: float = 0.0) -> bool:
+        """Compare by feasibility, and then by objective, which must be lower by a share."""
+        if other is None or not (self.is_feasible and other.is_feasible):
+            return other is None or self.violation < other.violation
+        return self.objective < other.objective - margin * abs(other.objective)

@@ -1,0 +1,184 @@
+"""All that dccdf uses of CVXPY beyond its documented interface.
+
+`tests/test_cvxpy_api.py` tests each assumption, and `pyproject.toml` bounds the version.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
+from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap, hermitian_wrap, nonneg_wrap, nonpos_wrap, symmetric_wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.elementwise.logic import LogicExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.matrix_frac import MatrixFrac
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.lin_ops.lin_utils import get_id
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.solver import Solver
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from dccdf.numerics import Array, dense
+
+#: Each entry of these atoms is an entry of an argument, or zero.
+REARRANGEMENTS = (
+    *(index, special_index, cp.reshape, transpose, Promote, broadcast_to),
+    *(Hstack, Vstack, Concatenate, diag_vec, diag_mat, cp.upper_tri),
+)
+#: These are functions of the eigenvalues of their last argument's Hermitian part.
+SPECTRAL = (cp.lambda_max, cp.log_det, cp.tr_inv, cp.von_neumann_entr, MatrixFrac)
+#: Linear in each argument by itself. Every other affine atom is linear in all of them together.
+PRODUCTS = (MulExpression, DivExpression, cp.kron, cp.convolve, cp.conv)
+
+
+class OpaqueAtom(Atom):
+    """A nonnegative scalar of unknown curvature, which CVXPY carries but cannot solve."""
+
+    _allow_complex = True
+
+    def evaluate(self) -> Any:
+        """Return the value, from the arguments themselves and not only from their values."""
+        raise NotImplementedError
+
+    def _value_impl(self) -> Any:
+        return self.evaluate()
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return ()
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        return False
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return False
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: list[Any]) -> list[None]:
+        return [None] * len(values)
+
+
+class OperatorProduct(AffAtom):
+    """The product of a SciPy `LinearOperator` and a vector, which CVXPY cannot compile."""
+
+    def __init__(self, operator: Any, vector: cp.Expression) -> None:
+        self.operator = operator
+        super().__init__(vector)
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return (self.operator.shape[0],)
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return False, False
+
+    def is_complex(self) -> bool:
+        return self.operator.dtype.kind == "c" or self.args[0].is_complex()
+
+    def numeric(self, values: list[Any]) -> Array:
+        return self.operator @ values[0]
+
+
+def clone(node: Any, arguments: Sequence[Any], **data: Any) -> Any:
+    """Return an atom or a constraint on other arguments of the same shapes, with `data` changed.
+
+    An atom's own `copy` forgets some of its data, such as `keepdims`.
+    """
+    if isinstance(node, cp.Constraint):  # without its id, the last of its data
+        return type(node)(*arguments, *node.get_data()[:-1])
+    new = object.__new__(type(node))
+    kept = {k: v for k, v in vars(node).items() if "_lazy" not in k and "__cache__" not in k}
+    new.__dict__ = kept | data | {"args": list(arguments), "id": get_id()}
+    return new
+
+
+def own_domain(atom: Any) -> list[cp.Constraint]:
+    """Return the atom's conditions on its arguments, without the arguments' own."""
+    return list(atom._domain())
+
+
+def gradients(atom: Any, values: list[Any]) -> list[Any]:
+    """Return the Jacobian with respect to each argument, or None outside the domain."""
+    found = atom._grad(values)
+    shaped = (g if g is None or sp.issparse(g) else np.atleast_2d(g) for g in found)
+    return [None if g is None else sp.csr_array(g.T) for g in shaped]
+
+
+def leaf_value(leaf: Any) -> Any:
+    """Return a leaf's value, without the warning of one that has a sparsity pattern."""
+    is_sparse = not isinstance(leaf, cp.Constant) and leaf.sparse_idx is not None
+    return leaf.value_sparse if is_sparse else leaf.value
+
+
+def pattern(variable: cp.Variable, attribute: str) -> Array:
+    """Return which entries are "integer" or "boolean", or may be nonzero by their "sparsity"."""
+    mask = np.zeros(variable.shape or (1,), dtype=bool)
+    if variable.attributes[attribute]:
+        mask[tuple(getattr(variable, f"{attribute.replace('sparsity', 'sparse')}_idx"))] = True
+    return mask.reshape(variable.shape)
+
+
+def set_value(leaf: Any, value: Any) -> None:
+    """Set a leaf's value without validation, in the format that CVXPY's own solve leaves."""
+    is_diagonal = value is not None and leaf.attributes["diag"] and leaf.ndim == 2
+    leaf.save_value(sp.diags_array(dense(value).diagonal()) if is_diagonal else value)
+
+
+def store(
+    problem: cp.Problem,
+    solution: Solution,
+    duals: Mapping[int, Sequence[Any]],
+    stats: SolverStats,
+) -> None:
+    """Set what `Problem.solve` sets, but for the variables. `duals` is by a constraint's place."""
+    for place, constraint in enumerate(problem.constraints):
+        values = [*duals.get(place, ()), *[None] * len(constraint.dual_variables)]
+        for variable, value in zip(constraint.dual_variables, values, strict=False):
+            variable.save_value(value)
+    problem._value, problem._status = solution.opt_val, solution.status
+    problem._solution, problem._solver_stats = solution, stats
+
+
+class QuietProblem(cp.Problem):
+    """A problem that keeps its solver's raw answer, and leaves all doubts about it to us."""
+
+    raw: Any = None
+
+    def unpack_results(self, solution: Any, chain: Any, inverse_data: Any) -> None:
+        self.raw, answer = solution, chain.invert(solution, inverse_data)
+        for variable in self.variables():
+            variable.save_value(answer.primal_vars.get(variable.id))
+        self._value, self._status, self._solution = answer.opt_val, answer.status, answer
+
+    def compiled_size(self, solver: Any, options: Mapping[str, Any]) -> tuple[int, list[int]]:
+        """Compile for a solver, and return the nonzeros and each semidefinite cone's side."""
+        data = self.get_problem_data(solver, solver_opts=dict(options))[0]
+        nonzeros = sum(part.nnz for part in data.values() if sp.issparse(part))
+        return nonzeros, list(getattr(data.get("dims"), "psd", ()))

@@ -1,0 +1,202 @@
+"""The general engine: each subproblem is a CVXPY problem, centred and scaled at its anchor."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import cvxpy as cp
+import numpy as np
+
+from dccdf.engines import solvers
+from dccdf.engines.base import (
+    Cost,
+    Engine,
+    InfeasibleError,
+    Settings,
+    SolverError,
+    UnboundedError,
+    first_obstacle,
+)
+from dccdf.engines.conic_majorant import MajorantBuilder, Tangents
+from dccdf.engines.conic_program import feasibility_program, interior_program
+from dccdf.engines.conic_solver import SOLVED, Answer, ConicSolver
+from dccdf.numerics import Array, norm_inf, positive
+from dccdf.problem.form import Form, Scaling
+from dccdf.problem.scaling import ALIKE, local, objective_scale
+from dccdf.problem.subproblem import Majorant, Solution
+
+#: In doubt, a solver is held within this many units of a point, and the point is moved so often.
+RADIUS, ROUNDS = 1e4, 5
+#: A ray is tested at these multiples of the radius.
+RAY = (1e2, 1e4, 1e6, 1e8, 1e10)
+#: How far to go from the edge of a domain towards its middle, tried in turn: for a value, and for
+#: a tangent, whose slope has to be one that solvers can take.
+HAIRS, SHARES = (1e-14, 1e-12, 1e-10, 1e-8), (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 1.0)
+#: A step is halved, up to so many times, while it grows a constraint's terms by more than this.
+HALVINGS, OVERSHOOT = 30, 1e6
+
+
+class ConicEngine(Engine):
+    """Solves with the named solver, or else with the default one of some `rank`."""
+
+    name = "cvxpy"
+
+    @staticmethod
+    def refusal(form: Form, settings: Settings) -> str:
+        reason = "an operator, which it would have to make dense (pass a matrix)"
+        return first_obstacle((any(rows.is_operator for rows in form.blocks), reason))
+
+    @staticmethod
+    def cost(form: Form) -> Cost:
+        seconds, memory = solvers.interior_point_cost(form)
+        return Cost(3e-3 + 1.5 * seconds, memory)
+
+    def __init__(
+        self, form: Form, settings: Settings, scaling: Scaling | None = None, rank: int = 0
+    ) -> None:
+        self._form, self._solver = form, ConicSolver(settings, rank)
+        self._base = scaling or form.scaling
+        self._builder: MajorantBuilder | None = None
+        self._sizes = np.zeros(0)
+        self._deadline = np.inf
+
+    def solve(self, majorant: Majorant) -> Solution:
+        self._deadline, anchor = majorant.deadline, majorant.anchor
+        tangents = {} if anchor is None else self._tangents(anchor.x)
+        minimise = partial(self._minimise, majorant, tangents)
+        x = self._base.centre if anchor is None else anchor.x
+        answer = minimise(x, np.inf)
+        if answer.solution and answer.distance < RADIUS**2:
+            if usable := self._usable(answer.solution, majorant):
+                return usable
+            x = answer.solution.x
+        elif anchor is None or not anchor.is_feasible:
+            x = self._feasible_point(x, answer.status)
+        # The solver's word is no proof of anything. Within a box, there has to be a minimiser.
+        points: list[Array] = []
+        for boxed, solution in self._rounds(minimise, x):
+            if boxed.is_pressed:
+                if not points and (further := minimise(x, 2 * RADIUS).solution):
+                    self._follow_ray(majorant, solution.x, further.x)
+                points.append(solution.x)
+            elif usable := self._usable(solution, majorant):
+                return usable
+            x = solution.x
+        if len(points) > 2 or (points and len(self._form.dc_constraints)):
+            raise UnboundedError(points)
+        status = "inaccurate" if answer.status in SOLVED else answer.status
+        raise SolverError(f"{answer.solver}: {status}", x)
+
+    def _rounds(
+        self, minimise: Callable[..., Answer], x: Array
+    ) -> Iterator[tuple[Answer, Solution]]:
+        """Yield the minimiser in a box around the last one. The box grows while it is pressed."""
+        free = 0
+        for _ in range(ROUNDS):
+            if time.time() > self._deadline or free == 2:
+                return
+            if (answer := minimise(x, RADIUS)).solution is None:
+                return
+            yield answer, answer.solution
+            x, free = answer.solution.x, free + (not answer.is_pressed)
+
+    def _follow_ray(self, majorant: Majorant, near: Array, far: Array) -> None:
+        """Raise if the objective keeps falling along the line through two minimisers."""
+        form, step = self._form, (far - near) / self._base.unit
+        step = np.where(abs(step) > 10 * form.tolerance * norm_inf(step), far - near, 0)
+        points = [form.point(far + length * step) for length in RAY]
+        drops = -np.diff([majorant.objective(form.terms, point) for point in points])
+        is_feasible = all(
+            p.is_feasible and (p.dc_values <= p.tolerance * p.dc_sizes).all() for p in points
+        )
+        if is_feasible and (np.diff(drops, prepend=0) > 0).all():
+            raise UnboundedError([point.x for point in points])
+
+    def _feasible_point(self, x: Array, claim: str) -> Array:
+        """Return the point of least violation, or raise with its multipliers as a proof."""
+
+        def minimise(x: Array, radius: float) -> Answer:
+            program = feasibility_program(self._form, local(self._form, self._base, x))
+            return self._solver.solve(program, self._deadline, radius, relaxed=True)
+
+        for answer, solution in self._rounds(minimise, x):
+            x = solution.x
+            if not answer.is_pressed and answer.value > self._form.tolerance:
+                raise InfeasibleError(solution)
+            if not answer.is_pressed:
+                break
+        if self._form.integer.any() and claim == cp.INFEASIBLE and self._solver.is_exhaustive:
+            raise InfeasibleError
+        return x
+
+    def _minimise(self, majorant: Majorant, tangents: Tangents, x: Array, radius: float) -> Answer:
+        builder = self._builder_at(majorant, x, anew=radius < np.inf)
+        answer = self._solver.solve(builder.program(majorant, tangents), self._deadline, radius)
+        if (solution := answer.solution) is None:
+            return answer
+        multipliers = partial(builder.multipliers, solution, tangents)
+        return answer._replace(solution=replace(solution, multipliers=multipliers))
+
+    def _builder_at(self, majorant: Majorant, x: Array, *, anew: bool) -> MajorantBuilder:
+        """A scaling, and with it the compiled problem, is kept while it is still about right."""
+        form, scaling = self._form, local(self._form, self._base, x)
+        divisor = objective_scale(form, scaling, majorant)
+        atoms = (a.magnitude(a.inputs(x), a.inputs.reach(scaling.unit)) for a in form.atoms)
+        sizes = np.log(positive(np.concatenate([[divisor], scaling.unit, *atoms])))
+        if (
+            anew
+            or self._builder is None
+            or norm_inf(sizes - self._sizes) > np.log(ALIKE)
+            or norm_inf(self._builder.scaling.apply(x)) > ALIKE
+        ):
+            self._builder, self._sizes = MajorantBuilder(form, scaling, divisor), sizes
+        return self._builder
+
+    def _usable(self, solution: Solution, majorant: Majorant) -> Solution | None:
+        """Return a feasible answer. Rounding may have left it just outside a domain."""
+        form, anchor = self._form, majorant.anchor
+        clipped = np.clip(solution.x, form.bounds.lower, form.bounds.upper)
+        for x in self._inwards(clipped, HAIRS):
+            point = form.point(x)
+            for _ in range(HALVINGS if anchor is not None and anchor.is_feasible else 0):
+                assert anchor is not None  # half a step still descends, and exp may need no more
+                if (
+                    point.dc_sizes <= OVERSHOOT * anchor.dc_sizes
+                ).all() and point.dc_values.sum() > -np.inf:
+                    break
+                point = form.point((point.x + anchor.x) / 2)
+            if (
+                point.loss < np.inf
+                and np.isfinite(point.violation)
+                and not np.isnan(point.dc_values).any()
+            ):
+                return replace(solution, x=point.x) if point.is_feasible else None
+        return None
+
+    def _tangents(self, x: Array) -> Tangents:
+        """On the edge of a domain there may be none. One taken just inside nearly touches."""
+        atoms = [a for _, a in self._form.objective.concave + self._form.dc_constraints.concave]
+        for near in self._inwards(x, SHARES):
+            tangents = {a: (v := a.inputs(near), a.jacobian(v)) for a in atoms}
+            with np.errstate(all="ignore"):
+                if all(
+                    J is not None and a.is_inside(v) and np.isfinite(a.value(v)).all()
+                    for a, (v, J) in tangents.items()
+                ):
+                    return tangents
+        raise SolverError("no point was found at which the concave terms have tangents")
+
+    def _inwards(self, x: Array, shares: tuple[float, ...]) -> Iterator[Array]:
+        yield x
+        if self._middle is not None:
+            yield from (x + share * (self._middle - x) * ~self._form.integer for share in shares)
+
+    @cached_property
+    def _middle(self) -> Array | None:
+        """A point well inside all domains, if there is one."""
+        if not (len(self._form.domain) or self._form.domain_cones):
+            return None
+        program = interior_program(self._form, self._base)
+        solution = self._solver.solve(program, self._deadline, relaxed=True).solution
+        return None if solution is None else solution.x

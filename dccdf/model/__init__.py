@@ -1,1 +1,0 @@
-"""What is minimised: a CVXPY problem or a linear fit, read into the terms that the driver sees."""

@@ -1,0 +1,170 @@
+"""Real affine maps, whose matrix is dense, sparse or an operator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from dccdf.numerics import Array, dense
+
+#: An array, a CSR array or a `LinearOperator`.
+Matrix = Any
+#: Blocks are joined into a dense matrix if the dense ones fill this share of it.
+FILLED = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """The map x ↦ matrix·x + offset."""
+
+    matrix: Matrix
+    offset: Array
+
+    def __call__(self, x: Array) -> Array:
+        if self.picks is not None:
+            columns, coefficients = self.picks
+            return coefficients * x[columns] + self.offset
+        return times(self.matrix, x) + self.offset
+
+    def __len__(self) -> int:
+        return self.offset.size
+
+    def __getitem__(self, rows: Any) -> "Affine":
+        return Affine(self.matrix[rows], self.offset[rows])
+
+    @property
+    def is_operator(self) -> bool:
+        return isinstance(self.matrix, LinearOperator)
+
+    @property
+    def nonzeros(self) -> int:
+        """How many numbers a product reads. An operator is taken for a fast transform."""
+        return 20 * sum(self.matrix.shape) if self.is_operator else int(self.matrix.size)
+
+    @cached_property
+    def picks(self) -> tuple[Array, Array] | None:
+        """Each row's column and coefficient, if each has exactly one."""
+        M = self.matrix
+        if not self.offset.size:
+            return np.zeros(0, dtype=int), np.zeros(0)
+        if not sp.issparse(M) or M.nnz != len(self) or (np.diff(M.indptr) != 1).any():
+            return None
+        return M.indices, M.data
+
+    @cached_property
+    def absolute(self) -> Matrix:
+        """The entries' absolute values. An operator's are taken to be all alike."""
+        if not self.is_operator:
+            return abs(self.matrix)
+        (m, n), rng = self.matrix.shape, np.random.default_rng(0)
+        typical = np.linalg.norm(self.matrix @ rng.standard_normal(n)) / np.sqrt(m * n)
+        return LinearOperator(
+            (m, n),
+            lambda x: np.full(m, typical * np.linalg.norm(x)),
+            lambda y: np.full(n, typical * np.linalg.norm(y)),
+            dtype=float,
+        )
+
+    def terms(self, x: Array) -> Array:
+        """Return the sum of the absolute values of each row's terms."""
+        return times(self.absolute, abs(x)) + abs(self.offset)
+
+    def reach(self, unit: Array) -> Array:
+        """Return how far each row typically moves, if each entry of x moves by its unit."""
+        if self.picks is not None:
+            return abs(self.picks[1]) * unit[self.picks[0]]
+        if isinstance(self.matrix, np.ndarray):
+            return np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, unit**2))
+        return self.absolute @ unit if self.is_operator else np.sqrt(self.matrix**2 @ unit**2)
+
+    def adjoint(self, y: Array) -> Array:
+        """Return matrixᵀ·y."""
+        if self.picks is not None:
+            return np.bincount(self.picks[0], self.picks[1] * y, self.matrix.shape[1])
+        return self.matrix.T @ y
+
+
+def times(matrix: Matrix, x: Array) -> Array:
+    """Return matrix·x, from few columns where x is sparse."""
+    if isinstance(matrix, np.ndarray) and 8 * (support := np.flatnonzero(x)).size < x.size:
+        return matrix[:, support] @ x[support]
+    return matrix @ x
+
+
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """Return left·right, for any kinds of matrix."""
+    if isinstance(left, LinearOperator) or isinstance(right, LinearOperator):
+        return aslinearoperator(left) @ aslinearoperator(right)
+    result = left @ right
+    return result.tocsr() if sp.issparse(result) else result
+
+
+def scaled(matrix: Matrix, rows: Any = 1.0, columns: Any = 1.0) -> Matrix:
+    """Return the matrix with each row and each column multiplied by its factor."""
+    m, n = matrix.shape
+    rows, columns = rows + np.zeros(m), columns + np.zeros(n)
+    if isinstance(matrix, np.ndarray):
+        result = matrix * rows[:, None]
+        result *= columns
+        return result
+    if sp.issparse(matrix):
+        data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
+        return sp.csr_array((data, matrix.indices, matrix.indptr), (m, n))
+    return LinearOperator(
+        (m, n),
+        lambda x: rows * (matrix @ (columns * x)),
+        lambda y: columns.conj() * matrix.rmatvec(rows.conj() * y),
+        dtype=np.result_type(matrix.dtype, rows, columns),
+    )
+
+
+def selection(columns: Array, count: int, coefficients: Any = 1.0) -> sp.csr_array:
+    """Return the matrix that picks these entries of a vector, and gives 0 for the entry -1."""
+    used = columns >= 0
+    data = (coefficients + np.zeros(columns.size))[used]
+    return sp.csr_array((data, columns[used], np.append(0, np.cumsum(used))), (columns.size, count))
+
+
+def assemble(blocks: Sequence[tuple[int, int, Matrix]], shape: tuple[int, int]) -> Matrix:
+    """Return the sum of blocks, each given with its first row and column."""
+    blocks = [block for block in blocks if 0 not in block[2].shape]
+    if len(blocks) == 1 and blocks[0][2].shape == shape:
+        return blocks[0][2]
+    if not blocks:
+        return np.zeros(shape) if 0 in shape else sp.csr_array(shape)
+    dtype = np.result_type(*{M.dtype for *_, M in blocks}, float)
+    placed = [(slice(i, i + M.shape[0]), slice(j, j + M.shape[1]), M) for i, j, M in blocks]
+    if any(isinstance(M, LinearOperator) for *_, M in blocks):
+        rows, columns = (sp.eye_array(count, format="csr") for count in shape)
+        first, *rest = (
+            aslinearoperator(product(rows[i].T, product(M, columns[j]))) for i, j, M in placed
+        )
+        return sum(rest, first)
+    if sum(M.size for *_, M in blocks if not sp.issparse(M)) >= FILLED * shape[0] * shape[1]:
+        result = np.zeros(shape, dtype)
+        for down, across, M in placed:
+            result[down, across] += dense(M)
+        return result
+    i, j, data = map(np.concatenate, zip(*(_triplets(*block) for block in blocks), strict=True))
+    joined = sp.csr_array((data, (i, j)), shape, dtype)
+    joined.eliminate_zeros()
+    return joined
+
+
+def stack(maps: Sequence[Affine], columns: int) -> Affine:
+    """Return the map whose rows are those of the maps in turn."""
+    starts = np.cumsum([0, *map(len, maps)])
+    blocks = [(start, 0, part.matrix) for start, part in zip(starts, maps, strict=False)]
+    offset = np.concatenate([np.zeros(0), *(part.offset for part in maps)])
+    return Affine(assemble(blocks, (starts[-1], columns)), offset)
+
+
+def _triplets(row: int, column: int, M: Matrix) -> tuple[Array, Array, Array]:
+    if sp.issparse(M):
+        return row + np.repeat(np.arange(M.shape[0]), np.diff(M.indptr)), column + M.indices, M.data
+    i, j = np.nonzero(M)
+    return row + i, column + j, M[i, j]

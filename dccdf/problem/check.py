@@ -1,0 +1,200 @@
+"""The check that stands between every engine and "converged", "infeasible" and "unbounded".
+
+It evaluates the caller's own expression trees, in the caller's units. An engine's multipliers, and
+the form that they refer to, are only a proposed proof: `duality` verifies the proof, and the form
+must agree with the trees at random points.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dccdf import cvxpy_api as api
+from dccdf.cones import cone_violation
+from dccdf.expressions import Evaluation, is_linear, nodes
+from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
+from dccdf.problem.composite import Cone
+from dccdf.problem.duality import dual_bound
+from dccdf.problem.model import Model
+from dccdf.problem.subproblem import Majorant, Multipliers, Solution
+
+#: A point is optimal if the duality gap is this many tolerances of the objective's terms.
+GAP = 10.0
+#: Where terms vanish, a violation or a gap may be this share of the tolerance, in absolute terms.
+FLOOR = 1e-2
+#: A proof of infeasibility must hold this many times as far out as the data suggests.
+FAR = 1e3
+#: The relative size of the random steps at which the form and the trees are compared.
+PROBE = 1e-3
+
+
+class Check:
+    """Judges what the engines claim about one model."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._tolerance = model, model.form.tolerance
+
+    def measure(self, x: Array) -> tuple[float, float]:
+        """Return the stated objective at x, and the largest violation of anything stated."""
+        at = self._at(x)
+        violations = [norm_inf(violation) for *_, violation in self._violations(at)]
+        return at.value(self._model.problem.objective.expr).item(), norm_inf(violations)
+
+    def infeasibility(self, x: Array) -> str:
+        """Return what x violates by more than the tolerance, or "" if it is feasible."""
+        at = self._at(x)
+        for stated, arguments, violation in self._violations(at):
+            excess = violation - FLOOR * self._tolerance
+            if not (excess <= 0).all():
+                errors = [at.error(argument, self._tolerance) for argument in arguments]
+                is_cone = not isinstance(
+                    stated, cp.constraints.Inequality | cp.constraints.Equality
+                )
+                if not (excess <= sum(map(norm_inf, errors) if is_cone else errors)).all():
+                    return f"{_brief(stated)} is violated by {norm_inf(violation):.1e}"
+        return ""
+
+    def fault(self, x: Array, majorant: Majorant, multipliers: Multipliers, slack: float) -> str:
+        """Return why x is not a feasible minimiser of the subproblem, or "" if it is one.
+
+        `slack` is the relative gap that the caller's own limit on the step allows.
+        """
+        if violated := self.infeasibility(x):
+            return violated
+        form, at = self._model.form, self._at(x)
+        if not np.isfinite(at.value(self._model.problem.objective.expr)):
+            return "the objective is not finite there"
+        if not (form.loss_size or any(term.coefficients is None for term in form.terms)):
+            return ""
+        bound = dual_bound(form, x, multipliers, majorant)
+        share = max(GAP * self._tolerance, slack)
+        size = sum(abs(at.value(term)).item() for term in self._summands) + bound.size
+        floor = FLOOR * self._tolerance * min(form.loss_size or 1.0, 1.0)
+        gap = abs(bound.constraints) + bound.descent
+        if not gap <= share * size + floor + bound.rounding:
+            return f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}"
+        return self._misreading(x, multipliers, objective=True)
+
+    def proves_infeasible(self, proof: Solution) -> bool:
+        """Return whether the multipliers combine the constraints into one that no x meets."""
+        multipliers = proof.multipliers()
+        bound = dual_bound(self._model.form, proof.x, multipliers, None, proof.inputs)
+        holds = bound.constraints > FAR * bound.descent + bound.rounding
+        return bool(holds and not self._misreading(proof.x, multipliers, objective=False))
+
+    def proves_unbounded(self, points: Sequence[Array]) -> bool:
+        """Return whether the points are feasible, and their objective falls without slowing."""
+        if any(map(self.infeasibility, points)):
+            return False
+        values, violations = np.transpose([self.measure(x) for x in points])
+        values *= self._model.sign
+        if values[-1] == -np.inf:  # as for log(0). Just outside a domain that value means nothing.
+            return bool(violations[-1] == 0)
+        drops = -np.diff(values)
+        return drops.size > 1 and all(new > old / 2 > 0 for old, new in pairwise(drops))
+
+    def _at(self, x: Array) -> Evaluation:
+        return self._model.evaluation(self._model.values(x))
+
+    def _violations(self, at: Evaluation) -> Iterator[tuple[Any, list[Any], Array]]:
+        """Yield each condition, with the expressions that set its tolerance, and its violation."""
+        for condition in self._conditions:
+            values = [at.value(argument) for argument in condition.args]
+            yield condition, condition.args, cone_violation(condition, values)
+        for variable in self._model.variables:
+            for name, distance in _attribute_distances(variable, at.value(variable)):
+                yield f"{variable.name()}'s attribute {name}", [], abs(distance)
+
+    @cached_property
+    def _conditions(self) -> list[cp.Constraint]:
+        """The constraints, those inside the trees too, the variables' bounds and the domains."""
+        problem, conditions = self._model.problem, []
+        for node in nodes([problem.objective.expr, *problem.constraints]):
+            if isinstance(node, cp.Constraint):
+                conditions.append(node)
+            elif isinstance(node, cp.Variable):
+                conditions += node.domain
+            elif isinstance(node, api.Atom) and not (is_linear(node) or node.is_constant()):
+                conditions += api.own_domain(node)
+        return [c for c in conditions if all(argument.size for argument in c.args)]
+
+    @cached_property
+    def _summands(self) -> list[cp.Expression]:
+        """The objective's nonlinear terms, and the sum of the others that vary."""
+        terms, pending = [], [self._model.problem.objective.expr]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, api.AddExpression | api.NegExpression) and not node.is_affine():
+                pending += node.args
+            elif not node.is_affine():
+                terms.append(node)
+        return terms
+
+    def _misreading(self, x: Array, multipliers: Multipliers, *, objective: bool) -> str:
+        """Compare the Lagrangians of the form and of the trees, at a random point near x.
+
+        A row of the form may lie below the stated one, as x ≤ 1 does for |x| ≤ 1.
+        """
+        model, form = self._model, self._model.form
+        spread = (abs(x) + form.scaling.unit) * ~form.integer
+        near = x + PROBE * spread * np.random.default_rng(0).uniform(-1, 1, x.size)
+        near = np.clip(near, form.bounds.lower, form.bounds.upper)
+        at, duals = self._at(near), model.duals(multipliers)
+        rows = {name: getattr(form, name)(near) for name in ("objective", "dc_constraints")}
+        for term in form.terms:
+            value = term.weights @ term.penalty.cdf(term.argument.rounded(near))
+            name = "objective" if term.coefficients is None else "dc_constraints"
+            rows[name] = rows[name] + value * (1 if name == "objective" else term.coefficients)
+        stated = model.problem.objective.expr
+        ours, theirs = rows["objective"].item(), model.sign * at.value(stated).item()
+        if objective and _differs(abs(ours - theirs), abs(ours), at, stated, 1.0):
+            return "the objective was misread"
+        read: dict[int, Any] = {}
+        for place, block, first, entries, _ in model.links:
+            if not isinstance(block, Cone) and (own := getattr(form, block)) in multipliers:
+                values = rows[block] if block in rows else rows.setdefault(block, own(near))
+                products = (multipliers[own] * values)[first : first + entries.size]
+                read[place] = read.get(place, 0) + np.array(
+                    [np.nansum(products), norm_inf(products)]
+                )
+        for place, (ours, size) in read.items():
+            constraint, (dual,) = model.problem.constraints[place], duals[place]
+            sign = -1 if isinstance(constraint, cp.constraints.NonNeg) else 1
+            theirs = sign * np.vdot(dual, np.where(dual != 0, at.value(constraint.expr), 0)).real
+            if _differs(ours - theirs, size, at, constraint.expr, abs(dual)):
+                return f"{_brief(constraint)} was misread"
+        return ""
+
+
+def _differs(excess: float, size: float, at: Evaluation, stated: Any, weights: Any) -> bool:
+    """NaN, outside a domain, is no evidence."""
+    if not excess > FEASIBLE * size:
+        return False
+    return bool(excess > np.sum(weights * at.error(stated, 1e3 * ROUNDING)))
+
+
+def _attribute_distances(variable: cp.Variable, value: Array) -> Iterator[tuple[str, Array]]:
+    """Yield how far a value is from each attribute that `Variable.domain` leaves out."""
+    for name in (
+        name for name, given in variable.attributes.items() if given is not None and given
+    ):
+        if name in ("integer", "boolean"):
+            nearest = value.round().clip(*((0, 1) if name == "boolean" else (-np.inf, np.inf)))
+            yield name, (value - nearest)[api.pattern(variable, name)]
+        elif name in ("symmetric", "hermitian", "PSD", "NSD"):
+            yield name, value - (value if name == "symmetric" else value.conj()).swapaxes(-1, -2)
+        elif name == "diag":
+            yield name, value * (1 - np.eye(value.shape[-1]))
+        elif name == "sparsity":
+            yield name, value[~api.pattern(variable, name)]
+        elif name == "imag":
+            yield name, value.real
+
+
+def _brief(stated: Any) -> str:
+    text = " ".join(str(stated).split())
+    return text if len(text) <= 80 else f"{text[:38]} … {text[-38:]}"

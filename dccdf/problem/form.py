@@ -1,0 +1,249 @@
+"""The one form to which every entry point reduces its problem.
+
+minimise    objective(x) + Σ terms
+subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
+            dc_constraints(x) + Σ terms ≤ 0,  and some entries of x whole.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from dccdf.numerics import FEASIBLE, PRECISION, ROUNDING, Array, norm_inf, positive
+from dccdf.penalties import Penalty
+from dccdf.problem.affine import Affine, Matrix
+from dccdf.problem.atoms import Atom, Norms
+from dccdf.problem.composite import Cone
+
+#: A nonconvex constraint whose terms vanish is met to `FEASIBLE` of this, in the caller's units.
+SMALL = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """The vector affine(x) + Σ C·atom(x), over pairs (C, atom) that are convex or are concave."""
+
+    affine: Affine
+    convex: tuple[tuple[Matrix, Atom], ...] = ()
+    concave: tuple[tuple[Matrix, Atom], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.affine)
+
+    def __call__(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return sum((C @ a.value(a.inputs(x)) for C, a in self.atoms), self.affine(x))
+
+    @property
+    def atoms(self) -> tuple[tuple[Matrix, Atom], ...]:
+        return self.convex + self.concave
+
+    def variation(self, x: Array, unit: Array) -> Array:
+        """Return how large each row's varying terms are, if each entry of x moves by its unit."""
+        parts = (abs(C) @ a.magnitude(a.inputs(x), a.inputs.reach(unit)) for C, a in self.atoms)
+        return sum(parts, self.affine.reach(unit))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One penalty term, Σ weightsⱼ F(tⱼ), whose magnitudes t are the entries of an atom."""
+
+    penalty: Penalty
+    weights: Array
+    argument: Atom
+    #: Its coefficient in each nonconvex constraint; None for a term of the objective.
+    coefficients: Array | None = None
+    #: A guess from the data at how large the magnitudes are, which errs on the small side.
+    size: float = 1.0
+
+
+class Scaling(NamedTuple):
+    """The change of variables x = centre + unit·u, after which u is of size 1."""
+
+    centre: Array
+    unit: Array
+
+    def apply(self, x: Array) -> Array:
+        return (x - self.centre) / self.unit
+
+    def invert(self, u: Array) -> Array:
+        return self.centre + self.unit * u
+
+
+class Bounds(NamedTuple):
+    """The inequalities, sorted into bounds on x and the rest."""
+
+    lower: Array
+    upper: Array
+    #: The indices of the other rows.
+    general: Array
+    #: For each entry's lower and upper bound, the row that states it and that row's coefficient.
+    rows: Array
+    coefficients: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A value of x, with all that the algorithms need to know about it."""
+
+    x: Array
+    #: Each term's.
+    magnitudes: tuple[Array, ...]
+    #: The objective, without its penalty terms.
+    loss: float
+    #: The largest relative violation of a convex constraint, and the largest that is allowed.
+    violation: float
+    tolerance: float
+    #: The nonconvex constraints' values without their penalty terms, and the size of each.
+    dc_values: Array = field(default_factory=lambda: np.zeros(0))
+    dc_sizes: Array = field(default_factory=lambda: np.zeros(0))
+    #: Whether it is on the boundary of the domain of an atom that is linearised.
+    on_edge: bool = False
+    #: What found the point.
+    solver: str | None = None
+
+    @property
+    def is_feasible(self) -> bool:
+        """Whether it meets the convex constraints, and is in the objective's domain."""
+        return bool(self.violation <= self.tolerance and self.loss < np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A problem, as the engines and the algorithms see it."""
+
+    objective: Function
+    terms: tuple[Term, ...]
+    equalities: Affine
+    inequalities: Affine
+    convex: Function
+    cones: tuple[Cone, ...]
+    dc_constraints: Function
+    integer: Array
+    #: The atoms' domains, domain(x) ≤ 0, which are among the constraints too.
+    domain: Function
+    #: Their semidefinite conditions. A solver needs only those of atoms that are linearised.
+    domain_cones: tuple[Cone, ...]
+    #: The linear conditions of the atoms that are linearised.
+    edges: Affine
+    scaling: Scaling
+    #: The relative error of the data.
+    precision: float = PRECISION
+    #: The relative violation that a feasible point may have.
+    tolerance: float = FEASIBLE
+
+    @property
+    def size(self) -> int:
+        return self.integer.size
+
+    @property
+    def linearised(self) -> bool:
+        """Whether there are concave parts besides the penalties."""
+        return bool(self.objective.concave or self.dc_constraints.concave)
+
+    @property
+    def atoms(self) -> list[Atom]:
+        """Every atom, with the terms' arguments."""
+        pairs = self.objective.atoms + self.convex.atoms + self.dc_constraints.atoms
+        return [atom for _, atom in pairs] + [term.argument for term in self.terms]
+
+    @property
+    def blocks(self) -> list[Affine]:
+        """The linear constraints, and the inputs of every atom and cone."""
+        return [self.equalities, self.inequalities, *(a.inputs for a in (*self.atoms, *self.cones))]
+
+    @cached_property
+    def loss_size(self) -> float:
+        """How large the loss is, going by the data; 0 if it is constant."""
+        return float(positive(self.objective.variation(*self.scaling), 0.0)[0])
+
+    @cached_property
+    def dc_scales(self) -> Array:
+        """How large each nonconvex constraint is, going by the data."""
+        constants = abs(self.dc_constraints.affine(self.scaling.centre))
+        return positive(self.dc_constraints.variation(*self.scaling) + constants)
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """Where several rows bound an entry, the tightest and then the first states the bound."""
+        M, offset = self.inequalities.matrix, self.inequalities.offset
+        counts = np.diff(M.indptr) if sp.issparse(M) else np.count_nonzero(M, axis=1)
+        single = np.flatnonzero(counts == 1)
+        ends = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
+        rows, coefficients = np.zeros(ends.shape, dtype=int), np.ones(ends.shape)
+        if single.size:
+            picked = sp.csr_array(M if single.size == counts.size else M[single])
+            values, is_upper = -offset[single] / picked.data + 0.0, picked.data > 0
+            order = np.lexsort((-single, np.where(is_upper, -values, values)))  # the last one wins
+            place = is_upper[order].astype(int), picked.indices[order]
+            ends[place], rows[place] = values[order], single[order]
+            coefficients[place] = picked.data[order]
+        return Bounds(ends[0], ends[1], np.flatnonzero(counts != 1), rows, coefficients)
+
+    @cached_property
+    def ball(self) -> tuple[Norms, float] | None:
+        """The atom and the radius, if the convex rows are just one bound on a length."""
+        if len(self.convex) != 1 or len(self.convex.convex) != 1:
+            return None
+        ((C, atom),), level = self.convex.convex, -self.convex.affine.offset[0]
+        is_ball = isinstance(atom, Norms) and atom.size == 1 and level > 0
+        if not is_ball or self.convex.affine.reach(self.scaling.unit).any():
+            return None
+        return cast(Norms, atom), float(level / C.sum()) ** (1 / cast(Norms, atom).degree)
+
+    def is_bare(self, atom: Atom) -> bool:
+        """Return whether each input is a multiple of one entry of x, measured from the centre."""
+        rows = atom.inputs
+        is_pick = rows.picks is not None
+        return is_pick and bool(
+            (abs(rows(self.scaling.centre)) <= ROUNDING * abs(rows.offset)).all()
+        )
+
+    def point(self, x: Array) -> Point:
+        """Evaluate the form at x."""
+        magnitudes = tuple(term.argument.rounded(x) for term in self.terms)
+        excesses = self.excesses(x)
+        violation = norm_inf(excesses / self._sizes)
+        if violation > self.tolerance / 10:  # worth the cost of sizing the rows at this very point
+            violation = norm_inf(excesses / self.sizes(x, self._unit_at(x), self.scaling.centre))
+        if self.integer.any():
+            violation = max(violation, norm_inf((x - x.round())[self.integer]))
+        known = (x, magnitudes, float(self.objective(x)[0]), violation, self.tolerance)
+        if not (len(self.dc_constraints) or len(self.edges)):
+            return Point(*known)
+        on_edge = (self.edges(x) >= -FEASIBLE * self.edges.reach(self.scaling.unit)).any()
+        return Point(*known, self.dc_constraints(x), self._dc_sizes(x), bool(on_edge))
+
+    def excesses(self, x: Array) -> Array:
+        """Return the violation of each equality, inequality, convex row and cone."""
+        parts = [abs(self.equalities(x)), self.inequalities(x), self.convex(x)]
+        cones = [cone.violation(cone.inputs(x)) for cone in self.cones + self.domain_cones]
+        return np.maximum(np.concatenate([*parts, cones]), 0.0)
+
+    def sizes(self, x: Array, unit: Array, origin: Array) -> Array:
+        """Return the size of each of those: its constant at `origin`, and its change over a unit."""
+
+        def size(rows: Affine) -> Array:
+            return rows.reach(unit) + abs(rows(origin))
+
+        convex = self.convex.variation(x, unit) + abs(self.convex.affine(origin))
+        cones = [norm_inf(size(cone.inputs)) for cone in self.cones + self.domain_cones]
+        linear = [size(self.equalities), size(self.inequalities)]
+        return positive(np.concatenate([*linear, convex, cones]))
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return self.sizes(*self.scaling, self.scaling.centre)
+
+    def _unit_at(self, x: Array) -> Array:
+        """The last part allows for the rounding of an x that is far from the origin."""
+        return self.scaling.unit + abs(x - self.scaling.centre) + FEASIBLE * abs(x)
+
+    def _dc_sizes(self, x: Array) -> Array:
+        rows = self.dc_constraints
+        centred = rows.variation(x, self._unit_at(x)) + abs(rows.affine(self.scaling.centre))
+        own = sum((abs(C) @ abs(a.value(a.inputs(x))) for C, a in rows.atoms), rows.affine.terms(x))
+        return positive(np.minimum(centred, own + SMALL))

@@ -1,0 +1,218 @@
+"""Read the form from a model's expression trees."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy import constraints as kinds
+
+from dccdf import cvxpy_api as api
+from dccdf.expressions import nodes
+from dccdf.numerics import Array, dense
+from dccdf.penalties.atom import SpectralAtom
+from dccdf.problem import rules
+from dccdf.problem.affine import Affine, assemble, selection, stack
+from dccdf.problem.atoms import Atom, Norms
+from dccdf.problem.composite import Cone
+from dccdf.problem.form import Form, Function, Scaling, Term
+from dccdf.problem.linear import Combination, LinearReader
+from dccdf.problem.recognition import Recogniser, unfolded
+
+
+class Link(NamedTuple):
+    """Ties some rows of a form to the entries of one of the caller's constraints."""
+
+    #: The constraint's place among the problem's.
+    place: int
+    #: The name of the form's field, or the cone itself.
+    block: Any
+    first: int = 0
+    #: The entry that each row belongs to, and the sign with which it does.
+    entries: Array = np.zeros(0, dtype=int)
+    sign: int = 1
+
+
+class FormReader:
+    """Sorts constraints into the form's blocks. `implicit` has the ids of atoms with no tangent."""
+
+    def __init__(self, read: LinearReader, implicit: set[int]) -> None:
+        self.links: list[Link] = []
+        self._read, self._recognise, self._implicit = read, Recogniser(read), implicit
+        self._rows: dict[str, list[Combination]] = defaultdict(list)
+        self._counts: dict[str, int] = defaultdict(int)
+        self._cones: list[Cone] = []
+        self._domain_cones: list[Cone] = []
+        self._seen: set[tuple[int, bool]] = set()
+        self._terms: list[Term] = []
+
+    def form(
+        self, objective: cp.Expression, stated: Sequence[Any], implied: Sequence[cp.Constraint]
+    ) -> Form:
+        """Return the form, unscaled. Only the `stated` constraints are linked."""
+        self._add("objective", self._read(objective))
+        for place, constraint in enumerate(stated):
+            self._constraint(constraint, place)
+        for constraint in implied:
+            self._constraint(constraint, None)
+        layout, affine = self._read.layout, self._read.affine
+        if (boolean := np.flatnonzero(layout.boolean)).size:
+            ends = selection(np.tile(boolean, 2), layout.size, np.repeat([1, -1], boolean.size))
+            box = [Affine(ends, np.repeat([-1.0, 0.0], boolean.size))]
+        else:
+            box = []
+        functions = {n: self._function(n) for n in ("objective", "convex", "dc_constraints")}
+        return Form(
+            **functions,
+            terms=tuple(self._terms),
+            equalities=affine(self._rows["equalities"]),
+            inequalities=stack([affine(self._rows["inequalities"]), *box], layout.size),
+            cones=tuple(self._cones),
+            integer=layout.integer,
+            domain=self._function("domain"),
+            domain_cones=tuple(self._domain_cones),
+            edges=affine(self._rows["edges"]),
+            scaling=Scaling(np.zeros(layout.size), np.ones(layout.size)),
+        )
+
+    def _constraint(self, constraint: Any, place: int | None) -> None:
+        if constraint is None or not all(argument.size for argument in constraint.args):
+            return None
+        if isinstance(constraint, kinds.Inequality | kinds.NonPos | kinds.NonNeg):
+            g = self._read(constraint.expr)
+            return self._inequality(-g if isinstance(constraint, kinds.NonNeg) else g, place)
+        is_equality = isinstance(constraint, kinds.Equality | kinds.Zero)
+        is_affine = all(map(self._recognise.is_affine, constraint.args))
+        if is_equality and is_affine:
+            self._add("equalities", self._recognise.real_rows(constraint.expr), place)
+        elif is_equality and not constraint.expr.is_complex():
+            self._inequality(self._read(constraint.expr), place)
+            self._inequality(-self._read(constraint.expr), place, -1)
+        elif is_affine:
+            self._cones.append(self._recognise.cone(constraint))
+            self.links += [] if place is None else [Link(place, self._cones[-1])]
+        else:
+            rules.refuse(
+                constraint,
+                "is a cone or complex constraint that is not DCP",
+                "Only real <=, >= and == may be nonconvex: give that part a variable of its own.",
+            )
+        return None
+
+    def _inequality(self, g: Combination, place: int | None, sign: int = 1) -> None:
+        g, entries = unfolded(g, self._read)
+        if (unbounded := g.offset.real == -np.inf).any():
+            g, entries = g[np.flatnonzero(~unbounded)], entries[~unbounded]
+        block = "inequalities" if not g.atoms else "convex" if _is_convex(g) else "dc_constraints"
+        self._add(block, g, place, entries, sign)
+
+    def _add(
+        self, block: str, g: Combination, place: Any = None, entries: Any = None, sign: int = 1
+    ) -> None:
+        if place is not None:
+            entries = np.arange(g.offset.size) if entries is None else entries
+            self.links.append(Link(place, block, self._counts[block], entries, sign))
+        self._rows[block].append(g)
+        self._counts[block] += g.offset.size
+        for node, C in g.atoms:
+            is_penalty = isinstance(node, rules.PENALTY_ATOMS)
+            if not is_penalty:
+                rules.check_curvature(node)
+            self._domain(node, linearised=not is_penalty and _sides(node, C)[1].nnz > 0)
+
+    def _domain(self, root: Any, *, linearised: bool) -> None:
+        """Add the conditions of the atoms in a tree, which no tangent enforces."""
+        for node in nodes([root]):
+            if not node.args or (id(node), linearised) in self._seen or node.is_constant():
+                continue
+            self._seen.add((id(node), linearised))
+            for condition in api.own_domain(node):
+                if isinstance(condition, kinds.PSD):
+                    self._domain_cones.append(self._recognise.cone(condition))
+                    self._cones += self._domain_cones[-1:] * linearised
+                elif isinstance(condition, kinds.Equality):  # that a matrix is symmetric
+                    self._constraint(None if node.args[-1].is_hermitian() else condition, None)
+                elif not (condition.expr.is_constant() or _holds_by_sign(condition, self._read)):
+                    g = self._read(condition.expr)
+                    self._inequality(g, None)
+                    self._rows["domain"] += [g] * _is_convex(g)
+                    self._rows["edges"] += [g] * (linearised and not g.atoms)
+
+    def _function(self, block: str) -> Function:
+        """Stack a block's rows, and split their atoms by curvature."""
+        affine, first = self._read.affine(self._rows[block]), 0
+        sides: tuple[list[Any], list[Any]] = [], []
+        for g in self._rows[block]:
+            for node, C in g.atoms:
+                if isinstance(node, rules.PENALTY_ATOMS):
+                    coefficients = np.zeros(len(affine))
+                    coefficients[first : first + C.shape[0]] = dense(C).real.ravel()
+                    self._terms.append(self._term(node, coefficients, block == "objective"))
+                    continue
+                convex, concave = _sides(node, C)
+                for is_concave, part in enumerate((convex, concave)):
+                    if part.nnz:
+                        atom, factor = self._recognise.atom(node)
+                        sides[is_concave].append((first, factor * part, atom))
+                        if is_concave:
+                            rules.check_tangent(node, atom, self._implicit)
+            first += g.offset.size
+        return Function(affine, *(self._placed(side, first, block) for side in sides))
+
+    def _placed(self, parts: list[Any], rows: int, block: str) -> tuple[tuple[Any, Atom], ...]:
+        """Join the like norms of constraints that were written one at a time."""
+        batches = defaultdict(list)
+        for part in parts:
+            joins = isinstance(atom := part[2], Norms) and block != "objective"
+            batches[(atom.group, atom.degree) if joins else id(atom)].append(part)
+        placed = []
+        for batch in batches.values():
+            firsts, matrices, atoms = zip(*batch, strict=True)
+            starts, atom = np.cumsum([0, *(atom.size for atom in atoms)]), atoms[0]
+            if len(atoms) > 1:
+                inputs = stack([atom.inputs for atom in atoms], self._read.layout.size)
+                atom = Norms(inputs, atom.group, atom.degree)
+            blocks = list(zip(firsts, starts, matrices, strict=False))
+            placed.append((assemble(blocks, (rows, starts[-1])), atom))
+        return tuple(placed)
+
+    def _term(self, node: Any, coefficients: Array, in_objective: bool) -> Term:
+        argument, is_spectral = node.args[0], isinstance(node, SpectralAtom)
+        if not all(weight.is_constant() for weight in node.args[1:]):
+            rules.refuse(node, "has weights that vary", "Weights are constants or Parameters.")
+        if is_spectral:
+            weights = np.ones(min(argument.shape))
+        else:
+            weights = self._read(node.args[1], argument.shape).offset
+        is_affine = self._recognise.is_affine(argument)
+        rules.check_penalty(node, coefficients, weights, is_affine=is_affine)
+        make = self._recognise.singular_values if is_spectral else self._recognise.magnitudes
+        if in_objective:
+            return Term(node.penalty, coefficients[0] * weights, make(argument))
+        return Term(node.penalty, weights, make(argument), coefficients)
+
+
+def _sides(node: Any, C: Any) -> tuple[sp.csr_array, sp.csr_array]:
+    """Return the part of C that makes C·node convex, and the rest."""
+    C = sp.csr_array(C.real if C.dtype.kind == "c" else C)
+    is_convex = ((C.data > 0) & node.is_convex()) | ((C.data < 0) & node.is_concave())
+    if is_convex.all():
+        return C, sp.csr_array(C.shape)
+    convex, concave = C.copy(), C.copy()
+    for part, kept in ((convex, is_convex), (concave, ~is_convex)):
+        part.data *= kept
+        part.eliminate_zeros()
+    return convex, concave
+
+
+def _is_convex(g: Combination) -> bool:
+    return not any(
+        isinstance(node, rules.PENALTY_ATOMS) or _sides(node, C)[1].nnz for node, C in g.atoms
+    )
+
+
+def _holds_by_sign(condition: Any, read: LinearReader) -> bool:
+    """Return whether a nonlinear condition needs no constraint, as for the root of a root."""
+    return bool(condition.expr.is_nonpos() and read(condition.expr).atoms)

@@ -1,0 +1,208 @@
+"""Read an expression as a linear combination of variables and of nonlinear atoms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from dccdf import cvxpy_api as api
+from dccdf.expressions import Evaluation, is_linear, numeric
+from dccdf.numerics import Array, flat
+from dccdf.problem.affine import Affine, Matrix, assemble, product, scaled, selection
+from dccdf.problem.variables import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """offset + Σ matrix·source, entry by entry in column order.
+
+    A source is a variable's coordinates or a nonlinear atom's entries, and is real.
+    """
+
+    #: The node and its matrix, by the node's `id`. A matrix of None is the identity.
+    sources: dict[int, tuple[Any, Matrix]]
+    offset: Array
+
+    def __neg__(self) -> "Combination":
+        return self.scaled(-1.0)
+
+    def __add__(self, other: "Combination") -> "Combination":
+        return total([self, other])
+
+    def __getitem__(self, rows: Array) -> "Combination":
+        return self.mapped(selection(rows, self.offset.size))
+
+    @property
+    def atoms(self) -> list[tuple[Any, Matrix]]:
+        """The nonlinear atoms, with their matrices."""
+        return [(node, self.matrix(key)) for key, (node, _) in self.sources.items() if node.args]
+
+    def matrix(self, key: int) -> Matrix:
+        matrix, count = self.sources[key][1], self.offset.size
+        return selection(np.arange(count), count) if matrix is None else matrix
+
+    def mapped(self, T: Matrix) -> "Combination":
+        """Return T·self."""
+        sources = {k: (n, T if M is None else product(T, M)) for k, (n, M) in self.sources.items()}
+        return Combination(sources, T @ self.offset if self.offset.any() else np.zeros(T.shape[0]))
+
+    def scaled(self, factors: Any) -> "Combination":
+        """Return the entries times their factors."""
+        return self._each(lambda M: scaled(M, factors), factors * self.offset)
+
+    def real_pairs(self) -> "Combination":
+        """Return each entry's real and imaginary part, side by side."""
+        return self._each(real_pairs, self.offset.astype(complex).view(float))
+
+    def _each(self, change: Any, offset: Array) -> "Combination":
+        sources = {key: (node, change(self.matrix(key))) for key, (node, _) in self.sources.items()}
+        return Combination(sources, offset)
+
+
+def total(parts: Sequence[Combination], *, stacked: bool = False) -> Combination:
+    """Return the sum of combinations, or else their entries in turn."""
+    starts = np.cumsum([0, *(part.offset.size * stacked for part in parts)])
+    offset = np.concatenate([p.offset for p in parts]) if stacked else sum(p.offset for p in parts)
+    found: dict[int, list[tuple[int, Combination]]] = {}
+    for start, part in zip(starts, parts, strict=False):
+        for key in part.sources:
+            found.setdefault(key, []).append((start, part))
+    sources = {}
+    for key, uses in found.items():
+        node, matrix = uses[0][1].sources[key]
+        if stacked or len(uses) > 1:
+            blocks = [(start, 0, part.matrix(key)) for start, part in uses]
+            matrix = assemble(blocks, (np.size(offset), blocks[0][2].shape[1]))
+        sources[key] = node, matrix
+    return Combination(sources, np.asarray(offset))
+
+
+class LinearReader:
+    """Reads expressions over a layout's variables. `known` has the nodes read so far, by `id`."""
+
+    def __init__(self, layout: Layout, known: dict[int, tuple[Any, Combination]]) -> None:
+        self.layout, self.known = layout, known
+        self._constants = Evaluation()
+        self._starts = dict(zip(map(id, layout.variables), layout.starts, strict=False))
+        for variable, E in zip(layout.variables, layout.embeddings, strict=True):
+            own = Combination({id(variable): (variable, E)}, np.zeros(variable.size))
+            known[id(variable)] = variable, own
+
+    def __call__(self, node: Any, shape: tuple[int, ...] | None = None) -> Combination:
+        """Return the node's combination, broadcast to a shape if one is given."""
+        if id(node) not in self.known:
+            self.known[id(node)] = node, self._read(node)
+        own = self.known[id(node)][1]
+        if shape is None or node.size == np.prod(shape):
+            return own
+        return own[flat(np.broadcast_to(places(node.shape), shape))]
+
+    def affine(self, parts: Sequence[Combination]) -> Affine:
+        """Return the variables' share of real combinations, stacked, as a map of x."""
+        blocks, row = [], 0
+        for part in parts:
+            for key in (key for key in part.sources if key in self._starts):
+                M = part.matrix(key)
+                blocks.append((row, self._starts[key], M.real if M.dtype.kind == "c" else M))
+            row += part.offset.size
+        offset = np.concatenate([np.zeros(0), *(part.offset.real for part in parts)])
+        return Affine(assemble(blocks, (row, self.layout.size)), offset)
+
+    def _read(self, node: Any) -> Combination:
+        if node.is_constant():
+            return Combination({}, flat(self._constants.value(node)) + 0.0)
+        if not is_linear(node):
+            return Combination({id(node): (node, None)}, np.zeros(node.size))
+        if isinstance(node, api.AddExpression):
+            return total([self(argument, node.shape) for argument in node.args])
+        if isinstance(node, api.REARRANGEMENTS):
+            ends = np.cumsum([1, *(argument.size for argument in node.args)])
+            labels = [first + places(a.shape) for first, a in zip(ends, node.args, strict=False)]
+            parts = [self(argument) for argument in node.args]
+            joined = total(parts, stacked=True) if len(parts) > 1 else parts[0]
+            return joined[flat(numeric(node, labels)).astype(int) - 1]
+        varying = next(argument for argument in node.args if not argument.is_constant())
+        if isinstance(node, cp.multiply | api.DivExpression):
+            factors = next(self(a, node.shape).offset for a in node.args if a is not varying)
+            is_division = isinstance(node, api.DivExpression)
+            with np.errstate(divide="ignore"):
+                return self(varying, node.shape).scaled(1 / factors if is_division else factors)
+        inner = self(varying)
+        if isinstance(node, api.Wrap):
+            return inner
+        if isinstance(node, api.NegExpression):
+            return -inner
+        if isinstance(node, cp.real | cp.imag | cp.conj):
+            parts_of = {cp.real: [[1, 0]], cp.imag: [[0, 1]], cp.conj: [[1, -1j]]}[type(node)]
+            return inner.real_pairs().mapped(_kron(node.size, np.array(parts_of), 1))
+        return inner.mapped(self._matrix(node, varying))
+
+    def _matrix(self, node: Any, varying: Any) -> Matrix:
+        """Return the atom's matrix, as a function of its one argument that varies."""
+        if isinstance(node, api.OperatorProduct):
+            return node.operator
+        if isinstance(node, api.Sum):
+            return summation(varying.shape, node.axis)
+        if isinstance(node, api.Trace) and varying.ndim == 2:
+            return sp.eye_array(*varying.shape).reshape(1, -1).tocsr()
+        if type(node) is api.MulExpression and {a.ndim for a in node.args} <= {1, 2}:
+            left, right = node.args
+            if varying is right:
+                return _kron(right.size // left.shape[-1], self._factor(left, (1, -1)), 1)
+            return _kron(1, self._factor(right, (-1, 1)).T, left.size // right.shape[0])
+        values = [None if a is varying else self._constants.value(a) for a in node.args]
+        columns = []
+        for entry in range(varying.size):
+            basis = (places(varying.shape) == entry) + 0.0
+            image = flat(numeric(node, [basis if value is None else value for value in values]))
+            columns.append(sp.csr_array(image[None]))
+        return sp.vstack(columns).T.tocsr()
+
+    def _factor(self, constant: Any, vector_shape: tuple[int, int]) -> Matrix:
+        value = self._constants.value(constant) if constant.args else constant.value
+        return value.reshape(vector_shape) if constant.ndim == 1 else value
+
+
+def places(shape: tuple[int, ...]) -> Array:
+    """Return each entry's place in column order."""
+    return np.arange(int(np.prod(shape))).reshape(shape, order="F")
+
+
+def summation(shape: tuple[int, ...], axis: Any, weights: Any = 1.0) -> sp.csr_array:
+    """Return the matrix that sums an array, times weights, along some axes or else all."""
+    kept = np.array(shape, dtype=int)
+    kept[slice(None) if axis is None else np.atleast_1d(axis)] = 1
+    owners = flat(np.broadcast_to(places(tuple(kept)), shape))
+    return selection(owners, int(kept.prod()), flat(weights)).T.tocsr()
+
+
+def _kron(before: int, M: Matrix, after: int) -> Matrix:
+    """Return I ⊗ M ⊗ I, for identities of these sizes."""
+    if before == after == 1 and not sp.issparse(M) and np.count_nonzero(M) > len(M):
+        return M
+    M = sp.csr_array(M, copy=True)
+    M = M if before == 1 else sp.kron(sp.eye_array(before), M, format="csr")
+    M = M if after == 1 else sp.kron(M, sp.eye_array(after), format="csr")
+    M.sum_duplicates()
+    M.eliminate_zeros()
+    return M
+
+
+def real_pairs(M: Matrix) -> Matrix:
+    """Return the matrix of each row's real and imaginary part in turn, for a real argument."""
+    m, n = M.shape
+    if isinstance(M, LinearOperator):
+        return LinearOperator(
+            (2 * m, n),
+            lambda x: np.ascontiguousarray(M @ x, dtype=complex).view(float),
+            lambda y: M.rmatvec(np.ascontiguousarray(y).view(complex)).real,
+            dtype=float,
+        )
+    if not sp.issparse(M):
+        return np.stack([M.real, M.imag], axis=1).reshape(2 * m, n)
+    order = places((m, 2)).ravel()
+    return assemble([(0, 0, M.real), (m, 0, M.imag)], (2 * m, n))[order]

@@ -1,0 +1,140 @@
+"""A CVXPY problem beside its form: the way from one to the other, and back."""
+
+import copy
+import weakref
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dccdf.expressions import Evaluation, nodes
+from dccdf.numerics import FEASIBLE, PRECISION, Array
+from dccdf.problem import rules, scaling
+from dccdf.problem.canonicalize import Canonicalizer
+from dccdf.problem.composite import Cone
+from dccdf.problem.from_cvxpy import FormReader
+from dccdf.problem.linear import LinearReader
+from dccdf.problem.subproblem import Multipliers
+from dccdf.problem.variables import Layout
+
+#: For each problem, what was read of the nodes that no Parameter changes.
+_READ: weakref.WeakKeyDictionary[cp.Problem, dict[int, Any]] = weakref.WeakKeyDictionary()
+
+
+class Model:
+    """The caller's problem, which is never changed, and the form that was read from it.
+
+    `precision` and `tolerance` are the form's. `parameters` has pairs of a Parameter and a value to
+    use in place of its own. With `rules_only`, the data may be missing, and nothing is scaled.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        precision: float = PRECISION,
+        tolerance: float = FEASIBLE,
+        parameters: tuple[tuple[cp.Parameter, float], ...] = (),
+        *,
+        rules_only: bool = False,
+    ) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
+        self.problem, self.parameters = problem, parameters
+        #: -1 if the problem maximises, and the form minimises its negative.
+        self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        own = {id(node): node for node in nodes([problem.objective, *problem.constraints])}
+        self.variables = [node for node in own.values() if isinstance(node, cp.Variable)]
+
+        canonical = Canonicalizer({id(p): value for p, value in parameters}, guess=rules_only)
+        objective = canonical(problem.objective.expr)
+        stated = [canonical(constraint) for constraint in problem.constraints]
+        attributes = [canonical(c) for variable in self.variables for c in variable.domain]
+        implied = attributes + canonical.constraints
+        if not rules_only:
+            rules.check_finite(objective, "the objective")
+            for place, constraint in enumerate(stated + implied):
+                name = (
+                    f"constraint {place}" if place < len(stated) else "a bound or an inner problem"
+                )
+                if constraint is not None:
+                    rules.check_finite(constraint, name)
+
+        self._added = canonical.variables
+        if not any(variable.size for variable in self.variables):
+            self._added.append((cp.Variable(), None))  # solvers need one
+        self.layout = Layout([*self.variables, *(variable for variable, _ in self._added)])
+        known = dict(_READ.get(problem, {}))
+        reader = FormReader(LinearReader(self.layout, known), canonical.implicit)
+        form = reader.form(objective if self.sign > 0 else -objective, stated, implied)
+        _READ[problem] = {key: known[key] for key in known.keys() & own.keys()}
+        self.links = reader.links
+        self.form = replace(form, precision=precision, tolerance=max(tolerance, precision))
+        if not rules_only:
+            self.form = scaling.with_scaling(self.form, self.layout.starts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker reads the problem anew, without what CVXPY has cached on it."""
+        parts = self.problem.objective, self.problem.constraints
+        return _read, (*parts, self.form.precision, self.form.tolerance, self.parameters)
+
+    def weighted(self, lam: float) -> "Model":
+        """Return the model with its one parameter at lam. That multiplies the penalty, and was 1."""
+        ((parameter, _),), new = self.parameters, object.__new__(Model)
+        terms = tuple(
+            replace(term, weights=lam * term.weights) if term.coefficients is None else term
+            for term in self.form.terms
+        )
+        form = copy.copy(self.form)  # with all that it has cached, which no weight changes
+        object.__setattr__(form, "terms", terms)
+        vars(new).update(vars(self), parameters=((parameter, lam),), form=form)
+        return new
+
+    def values(self, x: Array) -> list[Array]:
+        """Return the value of each of the caller's variables."""
+        return self.layout.unpack(x)[: len(self.variables)]
+
+    def nonconvex_variables(self) -> list[cp.Variable]:
+        """Return the caller's variables on which a penalty or a concave part depends."""
+        form, used = self.form, np.zeros(self.form.size)
+        concave = [atom for _, atom in form.objective.concave + form.dc_constraints.concave]
+        for atom in concave + [term.argument for term in form.terms]:
+            used += atom.inputs.absolute.T @ np.ones(len(atom.inputs))
+        parts = np.split(used, self.layout.starts[1:])
+        return [v for v, part in zip(self.variables, parts, strict=False) if part.any()]
+
+    def evaluation(self, values: list[Any]) -> Evaluation:
+        """Return the values of the caller's expressions, given those of the variables."""
+        pairs = (*zip(self.variables, values, strict=True), *self.parameters)
+        return Evaluation({id(leaf): np.asarray(value) for leaf, value in pairs})
+
+    def pack(self, values: Mapping[int, Array]) -> Array:
+        """Return the x for the variables' values, by `id`. One that is left out is at its centre."""
+        centres = self.layout.unpack(self.form.scaling.centre)
+        own = [
+            values.get(id(v), centre) for v, centre in zip(self.variables, centres, strict=False)
+        ]
+        at, rest = self.evaluation(own), zip(self._added, centres[len(own) :], strict=True)
+        return self.layout.pack(own + [c if e is None else at.value(e) for (_, e), c in rest])
+
+    def duals(self, multipliers: Multipliers) -> dict[int, list[Array]]:
+        """Return the dual values of each of the caller's constraints, by its place."""
+        duals: dict[int, list[Array]] = {}
+        for place, block, first, entries, sign in self.links:
+            if isinstance(block, Cone):
+                inputs = multipliers.get(block, np.zeros(len(block.inputs)))
+                duals[place] = list(block.split(0.0 - inputs).values())
+                continue
+            rows, expression = getattr(self.form, block), self.problem.constraints[place].expr
+            y = sign * multipliers.get(rows, np.zeros(len(rows)))[first : first + entries.size]
+            if block == "equalities" and expression.is_complex():
+                y = y[::2] + 1j * y[1::2]
+            else:
+                y = np.bincount(entries, y, expression.size)
+            duals[place] = [duals.get(place, [0.0])[0] + y.reshape(expression.shape, order="F")]
+        return duals
+
+
+def _read(objective: Any, constraints: list[Any], *rest: Any) -> Model:
+    return Model(cp.Problem(objective, constraints), *rest)

@@ -1,0 +1,149 @@
+"""Make exact the zeros that a solver has only approached, so that a count can see them."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.problem.affine import Affine, scaled, stack
+from dccdf.problem.atoms import SingularValues
+from dccdf.problem.form import Form, Point
+from dccdf.problem.least_squares import least_norm
+
+#: If the constraints or the loss object, the candidates within this factor of the largest of those
+#: at fault are left alone, up to so many times.
+RELEASE, RELEASES = 10.0, 4
+#: A constraint's row weighs this much beside a zero's, which has to hold to the last digits.
+YIELDING = 1e-3
+#: A low rank and the constraints are met by projecting onto each in turn, at most this often.
+ALTERNATIONS = 20
+
+
+class Polisher:
+    """Polishes the points of one form."""
+
+    def __init__(self, form: Form) -> None:
+        self._form = form
+        arguments = [term.argument for term in form.terms]
+        self._spectra = [a for a in arguments if isinstance(a, SingularValues)]
+        # A penalised entry has its zero at the centre, so only combinations are listed.
+        rows = [a.inputs for a in arguments if a not in self._spectra and not form.is_bare(a)]
+        self._combinations = stack(rows, form.size)
+        self._has_origin = form.scaling.centre == 0
+        for picks in (a.inputs.picks for a in arguments if a.inputs.picks is not None):
+            self._has_origin[picks[0]] = True
+        self._is_bounded = form.bounds.general.size < len(form.inequalities)
+
+    def __call__(self, x: Array, noise: Array) -> Point:
+        """Return the point near x with exact zeros and bounds, but none that a constraint forbids."""
+        form, (lower, upper, *_), centre = self._form, self._form.bounds, self._form.scaling.centre
+        x = np.clip(x, lower, upper) if self._is_bounded else x
+        raw = form.point(x)
+        if not (form.terms or len(form.edges)) or not raw.is_feasible:
+            return raw
+        goal = np.where(self._has_origin, centre, np.inf)
+        for bound in (lower, upper) if self._is_bounded else ():
+            goal = np.where(abs(x - bound) < abs(x - goal), bound, goal)
+        # How near each entry and each combination is to its goal, in units of the noise.
+        entries = abs(x - goal) / positive(noise, np.finfo(float).tiny / ROUNDING**2)
+        is_settled = raw.violation <= ROUNDING / 10 and not ((entries > 0) & (entries <= 1)).any()
+        if is_settled and not (len(self._combinations) or self._spectra):
+            return raw
+        rows = abs(self._combinations(x)) / positive(self._combinations.reach(noise))
+        for _ in range(RELEASES):
+            fixed, zeros = entries <= 1, self._combinations[np.flatnonzero(rows <= 1)]
+            y = self._projected(x, np.where(fixed, goal, x), fixed | form.integer, zeros, noise)
+            point = raw if np.array_equal(x, y) else form.point(y)
+            if not (blamed := self._objections(raw, point)).any():
+                return point
+            suspects = (blamed & fixed) * np.clip(entries, ROUNDING, 1)
+            touching = (self._combinations.absolute @ blamed > 0) * (rows <= 1) * rows
+            least = max(norm_inf(suspects), norm_inf(touching)) / RELEASE
+            if not least:
+                break
+            entries[suspects > least], rows[touching > least] = np.inf, np.inf
+        return raw
+
+    def _projected(self, x: Array, y: Array, fixed: Array, zeros: Affine, noise: Array) -> Array:
+        """Move the other entries of y as little as it takes to meet the zeros and the active rows."""
+        form, free = self._form, positive(noise) * ~fixed
+        inexact = (abs(zeros(y)) > ROUNDING / 10 * zeros.terms(y)).any()
+        tails = self._tails(y, noise)
+        if (
+            inexact
+            or tails
+            or self._harmed(x, y)[: len(form.equalities) + len(form.inequalities)].any()
+        ):
+            active = np.flatnonzero(form.inequalities(x) >= -form.inequalities.reach(noise))
+            kept = [(form.equalities, YIELDING), (form.inequalities[active], YIELDING)]
+            for _ in range(ALTERNATIONS):
+                y = _corrected(y, free, [(zeros, 1.0), *kept, *((rows, 1.0) for rows in tails)])
+                if not (tails and self._harmed(x, y).any()):
+                    break
+                y = _corrected(y, free, [(zeros, 1.0), *kept])
+                tails = self._tails(y, noise)
+        return _equalised(np.clip(y, form.bounds.lower, form.bounds.upper), zeros, fixed)
+
+    def _tails(self, x: Array, noise: Array) -> list[Affine]:
+        """Return, for each matrix with singular values that are noise, its distance from low rank."""
+        tails = []
+        for atom in self._spectra:
+            v = atom.inputs(x)
+            left, singular, right = np.linalg.svd(atom.matrix(v), full_matrices=False)
+            is_noise = singular <= np.linalg.norm(atom.inputs.reach(noise)) / np.sqrt(atom.size)
+            if atom.rounded(x)[is_noise].any():
+                target = atom.vector(left * (singular * ~is_noise) @ right)
+                tails.append(Affine(atom.inputs.matrix, atom.inputs.offset - target))
+        return tails
+
+    def _harmed(self, x: Array, y: Array) -> Array:
+        """Return which constraints the move from x to y violates, each by its own terms alone."""
+        form, linear = self._form, len(self._form.equalities) + len(self._form.inequalities)
+        allowed, before = (
+            form.tolerance / 2 * form.sizes(y, np.maximum(abs(x), abs(y)), 0 * x),
+            2 * form.excesses(x),
+        )
+        if (
+            not self._spectra
+        ):  # a linear row can be met as well as it was, or to the data's precision
+            strict = np.maximum(before, 2 * form.precision / form.tolerance * allowed)
+            allowed[:linear] = np.minimum(allowed, strict)[:linear]
+        allowed[linear:] = np.maximum(allowed, before)[linear:]
+        return ~(form.excesses(y) <= allowed)
+
+    def _objections(self, raw: Point, point: Point) -> Array:
+        """Return the entries of x that appear in what the polish has made worse."""
+        form, harmed = self._form, self._harmed(raw.x, point.x)
+        worse = ~(point.dc_values <= np.maximum(raw.dc_values, 0) + form.tolerance * raw.dc_sizes)
+        allowed = form.tolerance * max(form.loss_size, abs(raw.loss))
+        linear = np.split(harmed, np.cumsum([len(form.equalities), len(form.inequalities)]))
+        if linear[2].any() or worse.any() or not point.loss <= raw.loss + allowed:
+            return np.ones(form.size, dtype=bool)
+        pairs = zip((form.equalities, form.inequalities), linear, strict=False)
+        blamed = sum(rows.absolute.T @ own.astype(float) for rows, own in pairs if own.any())
+        return (blamed + np.zeros(form.size) > 0) | (not point.is_feasible and not harmed.any())
+
+
+def _corrected(x: Array, metric: Array, blocks: list[tuple[Affine, float]]) -> Array:
+    """Return the point nearest x, in units of `metric`, at which the weighted rows are least."""
+    rows = stack([rows for rows, _ in blocks], x.size)
+    weights = np.concatenate([np.full(len(rows), weight) for rows, weight in blocks])
+    factors = weights / positive(rows.reach(metric), np.inf)
+    if not factors.any():
+        return x
+    return x + metric * least_norm(scaled(rows.matrix, factors, metric), -factors * rows(x))
+
+
+def _equalised(x: Array, zeros: Affine, fixed: Array) -> Array:
+    """Make the entries whose differences are to be zero the very same number."""
+    if not len(zeros) or zeros.is_operator:
+        return x
+    M = sp.csr_array(zeros.matrix)
+    is_difference = (np.diff(M.indptr) == 2) & (M @ np.ones(x.size) == 0) & (zeros.offset == 0)
+    ends = M[is_difference].indices.reshape(-1, 2).T
+    graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), (x.size, x.size))
+    count, labels = connected_components(graph, directed=False)
+    common = np.empty(count)
+    common[labels] = x
+    common[labels[fixed]] = x[fixed]
+    return common[labels]

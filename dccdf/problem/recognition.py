@@ -1,0 +1,149 @@
+"""Turn a nonlinear CVXPY atom into one of the form's, however it was spelt."""
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from dccdf import cvxpy_api as api
+from dccdf.expressions import Evaluation
+from dccdf.numerics import dense, flat, positive
+from dccdf.problem.affine import scaled, selection
+from dccdf.problem.atoms import Atom, Norms, SingularValues
+from dccdf.problem.composite import Composite, Cone
+from dccdf.problem.linear import Combination, LinearReader, summation
+
+#: Eigenvalues this far below the largest, on a unit diagonal, are rounding.
+NULL = 1e-14
+#: A sparse quadratic form with more rows than this, and not diagonal, is not factorised.
+MAX_FACTORED = 500
+#: These depend on the moduli of a complex first argument alone, and rise with each of them.
+_OF_MODULI = (cp.Pnorm, cp.quad_over_lin, cp.huber)
+
+
+class Recogniser:
+    """Makes atoms and cones, with a reader for their affine parts."""
+
+    def __init__(self, read: LinearReader) -> None:
+        self._read = read
+
+    def is_affine(self, node: Any) -> bool:
+        return not self._read(node).atoms
+
+    def atom(self, node: Any) -> tuple[Atom, float]:
+        """Return an atom and a factor, whose product is the node."""
+        if isinstance(node, api.QuadForm) and (squares := self._quadratic_form(node)):
+            return squares, 1.0 if node.is_convex() else -1.0
+        if isinstance(node, cp.quad_over_lin) and node.args[1].is_constant():
+            divisor = Evaluation().value(node.args[1]).item()
+            if divisor > 0 and self.is_affine(node.args[0]):
+                return self._norms(node.args[0], node.axis, degree=2), 1 / divisor
+        if isinstance(node, api.Power) and node.p.value == 2 and (base := self.norms(node.args[0])):
+            return replace(base, degree=2), 1.0
+        return self.norms(node) or Composite(*self._detached(node)), 1.0
+
+    def norms(self, node: Any) -> Norms | None:
+        """Return |node| if that is an absolute value, a modulus or a length of what is affine."""
+        if self.is_affine(node):
+            return self._norms(node, ())
+        if isinstance(node, cp.abs) and self.is_affine(node.args[0]):
+            return self._norms(node.args[0], ())
+        if isinstance(node, cp.Pnorm) and node.p == 2 and self.is_affine(node.args[0]):
+            return self._norms(node.args[0], node.axis)
+        return None
+
+    def magnitudes(self, node: Any) -> Atom:
+        """Return the magnitudes of an argument that is affine, or convex and nonnegative."""
+        return self.norms(node) or Composite(*self._detached(node))
+
+    def singular_values(self, node: Any) -> SingularValues:
+        return SingularValues(self._read.affine([self.real_rows(node)]), node.shape)
+
+    def cone(self, constraint: cp.Constraint) -> Cone:
+        stand_ins = [cp.Variable(a.shape, complex=a.is_complex()) for a in constraint.args]
+        inputs = self._read.affine([self.real_rows(argument) for argument in constraint.args])
+        return Cone(inputs, api.clone(constraint, stand_ins), tuple(stand_ins))
+
+    def real_rows(self, node: Any, shape: tuple[int, ...] | None = None) -> Combination:
+        """Return a node's entries, each as two if it is complex."""
+        rows = self._read(node, shape)
+        return rows.real_pairs() if node.is_complex() else rows
+
+    def _norms(self, node: Any, axis: Any, degree: int = 1) -> Norms:
+        rows, group = self._read(node), node.size if axis is None else 1
+        if axis is not None and axis != ():
+            members = summation(node.shape, axis)
+            rows, group = rows[members.indices], node.size // members.shape[0]
+        if node.is_complex():
+            rows, group = rows.real_pairs(), 2 * group
+        return Norms(self._read.affine([rows]), group, degree)
+
+    def _quadratic_form(self, node: Any) -> Norms | None:
+        """Return ‖Rx‖², where RᴴR is P or −P."""
+        x, matrix = node.args
+        if not (matrix.is_constant() and self.is_affine(x)):
+            return None
+        P = matrix.value * (1 if node.is_convex() else -1)
+        scale = np.sqrt(np.maximum(P.diagonal().real, 0))
+        if sp.issparse(P) and P.count_nonzero() == np.count_nonzero(scale):
+            root = selection(np.arange(x.size), x.size, scale)
+        elif sp.issparse(P) and x.size > MAX_FACTORED:
+            return None
+        else:
+            inverse = 1 / positive(scale, np.inf)
+            values, vectors = np.linalg.eigh(scaled(dense(P), inverse, inverse))
+            kept = values >= NULL * values[-1]
+            root = scaled(vectors.conj().T[kept], np.sqrt(values[kept]), scale)
+        rows = self._read(x).mapped(root)
+        rows = rows.real_pairs() if x.is_complex() or matrix.is_complex() else rows
+        return Norms(self._read.affine([rows]), rows.offset.size, 2)
+
+    def _detached(self, root: Any) -> tuple[Any, Any, tuple[cp.Variable, ...]]:
+        """Return the inputs, the tree on a stand-in for each affine part, and the stand-ins."""
+        rows, stand_ins = [], []
+
+        def detach(node: Any, shape: tuple[int, ...]) -> cp.Expression:
+            if node.is_constant():
+                same = node.shape == shape
+                return node if same else cp.Constant(np.broadcast_to(dense(node.value), shape))
+            if self.is_affine(node):
+                signs = {"nonneg": bool(node.is_nonneg()), "nonpos": bool(node.is_nonpos())}
+                attributes = {"complex": True} if node.is_complex() else signs
+                rows.append(self.real_rows(node, shape))
+                stand_ins.append(cp.Variable(shape, **attributes))
+                return stand_ins[-1]
+            # CVXPY's gradients go wrong on arguments that are broadcast.
+            spread = isinstance(node, api.Elementwise)
+            arguments = [detach(a, node.shape if spread else a.shape) for a in node.args]
+            if isinstance(node, _OF_MODULI) and arguments[0].is_complex():
+                arguments[0] = cp.abs(arguments[0])
+            copy = api.clone(node, arguments)
+            return copy if node.shape == shape else cp.multiply(np.ones(shape), copy)
+
+        tree = detach(root, root.shape)
+        return self._read.affine(rows), tree, tuple(stand_ins)
+
+
+def unfolded(g: Combination, read: LinearReader) -> tuple[Combination, Any]:
+    """Return g ≤ 0 as linear rows if it bounds absolute values or a maximum, and each row's origin."""
+    origins = np.arange(g.offset.size)
+    if len(g.atoms) != 1 or not isinstance((node := g.atoms[0][0]), cp.abs | cp.max):
+        return g, origins
+    C, inner = sp.csr_array(g.atoms[0][1]), read(node.args[0])
+    if C.dtype.kind == "c" or (np.diff(C.indptr) != 1).any() or (C.data < 0).any():
+        return g, origins
+    rest = Combination({k: part for k, part in g.sources.items() if k != id(node)}, g.offset)
+    if isinstance(node, cp.abs):
+        twice = np.tile(origins, 2)
+        signs = np.repeat([1.0, -1.0], origins.size)
+        rows, within = rest[twice] + inner.mapped(C)[twice].scaled(signs), twice
+    elif origins.size == node.size == 1:
+        rows, within = unfolded(
+            rest[flat(0 * inner.offset.real).astype(int)] + inner.scaled(C.data[0]), read
+        )
+        within = 0 * within
+    else:
+        return g, origins
+    return (g, origins) if rows.atoms or node.args[0].is_complex() else (rows, within)

@@ -1,0 +1,209 @@
+"""Where x lies and how large its entries are, so that nothing depends on units or offsets.
+
+Each row that has a constant is a witness: its entries are about as large as to balance that
+constant. An entry's unit is a smooth median of its witnesses.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.problem.affine import Affine, scaled, stack
+from dccdf.problem.atoms import Norms
+from dccdf.problem.balancing import EXPONENTIAL
+from dccdf.problem.composite import Composite
+from dccdf.problem.form import Form, Scaling, Term
+from dccdf.problem.least_squares import least_norm
+from dccdf.problem.subproblem import Majorant
+
+#: The median is found in so many sweeps, and units spread along rows in at most so many rounds.
+SWEEPS, ROUNDS = 6, 6
+#: An entry is taken to be offset if centring it shrinks its unit by this factor.
+OFFSET = 100.0
+#: Sizes within this factor of each other are alike.
+ALIKE = 30.0
+#: A steep atom, or a closer look at a point, shrinks a unit by at most this factor.
+STEEP, ZOOM = 1e6, 1e4
+
+#: The squares of some rows' coefficients, and of their constants.
+Witnesses = tuple[Any, Array]
+
+
+def with_scaling(form: Form, starts: Array) -> Form:
+    """Return the form with its scaling. `starts` says where each variable's entries begin."""
+    centre, pinned = np.zeros(form.size), np.zeros(form.size, dtype=bool)
+    for rows in (term.argument.inputs for term in reversed(form.terms)):
+        if rows.picks is not None:  # an entry's penalty says where its origin is
+            columns, coefficients = rows.picks[0], positive(abs(rows.picks[1]))
+            centre[columns] = -rows.offset / np.copysign(coefficients, rows.picks[1]) + 0.0
+            pinned[columns] = True
+    unit = _units(form, centre, starts)
+    if not pinned.all():
+        fitted = _fitted_centre(form, Scaling(centre, unit), ~pinned)
+        shrunk = np.maximum(_units(form, fitted, starts), unit * ROUNDING * ZOOM)
+        if (offset := OFFSET * shrunk < unit).any():
+            centre = np.where(offset, fitted, centre)
+            unit = np.maximum(_units(form, centre, starts), unit * ROUNDING * ZOOM)
+    scaling = Scaling(centre, np.maximum(unit, form.integer))
+    terms = tuple(_sized(term, scaling, starts) for term in form.terms)
+    return replace(form, scaling=scaling, terms=terms)
+
+
+def local(form: Form, base: Scaling, x: Array) -> Scaling:
+    """Return the scaling for a subproblem around x."""
+    unit = np.maximum(base.unit, abs(x - base.centre))
+    steepness = np.zeros(form.size)
+    for atom in form.atoms:
+        if isinstance(atom, Composite) and (limits := atom.limits(atom.inputs(x))).min() < np.inf:
+            slopes = sp.csr_array(scaled(atom.inputs.absolute, 1 / limits))
+            steepness = np.maximum(steepness, slopes.max(axis=0).toarray().ravel())
+    return Scaling(x, unit / np.clip(unit * steepness, 1, STEEP))
+
+
+def zoomed(form: Form, base: Scaling, x: Array) -> Scaling:
+    """Return a scaling around x, for a closer look than the data suggested."""
+    unit = _units(form, x, np.array([0, form.size]), default=base.unit / ZOOM)
+    return Scaling(x, np.maximum(np.clip(unit, base.unit / ZOOM, base.unit), form.integer))
+
+
+def objective_scale(form: Form, scaling: Scaling, majorant: Majorant) -> float:
+    """Return what to divide a subproblem's objective by: its size at the centre, without constants.
+
+    A solver then resolves the objective as it is, however much larger it could be.
+    """
+    (x, unit), objective = scaling, form.objective
+    variation, size = (
+        objective.variation(x, unit)[0] + majorant.tau,
+        objective.affine.reach(unit)[0],
+    )
+    with np.errstate(all="ignore"):
+        size += sum((abs(C) @ abs(a.value(a.inputs(x))))[0] for C, a in objective.atoms)
+    for index, (term, surrogate) in enumerate(zip(form.terms, majorant.surrogates, strict=True)):
+        if term.coefficients is None:
+            reach = term.argument.inputs.reach(unit)
+            t = term.argument.magnitude(0 * reach, reach)
+            variation += (change := norm_inf(surrogate(t) - surrogate(0 * t)))
+            size += majorant.values[index] if majorant.values else change
+    variation = float(positive(variation))
+    return max(float(positive(size, majorant.tau)), variation / ZOOM)
+
+
+def _units(form: Form, centre: Array, starts: Array, default: Array | None = None) -> Array:
+    """Ask losses and equalities first. An inequality may be far from active, so it comes second."""
+    squares = np.zeros(form.size)  # 0 while unknown
+    for _ in range(ROUNDS):
+        for tier in (_firm_rows, _loose_rows):
+            if (found := _balanced(tier(form, centre, np.sqrt(squares)), squares)).any():
+                break
+        squares += found
+        if squares.all() or not found.any():
+            break
+    if default is not None:
+        squares = positive(squares, default**2)
+    for first, last in pairwise(starts):
+        if (own := squares[first:last]).any() and not own.all():
+            own[own == 0] = np.median(own[own > 0])
+    if not squares.all():  # no constant says anything, so every row is taken to be of size 1
+        rows = [*form.blocks, form.objective.affine, form.convex.affine, form.dc_constraints.affine]
+        squares += _balanced((_squared(r, np.ones(len(r))) for r in rows if len(r)), squares)
+    width = positive(form.bounds.upper - form.bounds.lower, np.inf)
+    return np.minimum(np.sqrt(positive(squares)), width)
+
+
+def _balanced(witnesses: Iterator[Witnesses], known: Array) -> Array:
+    """Return the squared units of the unknown entries that these rows speak of, and else 0."""
+    unknown, blocks = known == 0, []
+    for S, constants in witnesses:
+        constants = constants + S @ known
+        if (telling := (constants > 0) & (constants < np.inf)).any():
+            S = S if telling.all() else S[telling]
+            uses = (S > 0).astype(float)
+            blocks.append((S, constants[telling], uses, 1 / positive(uses @ unknown)))
+    squares = unknown.astype(float)
+    for _ in range(SWEEPS if blocks else 1):
+        due, actual = np.zeros(known.size), np.zeros(known.size)
+        for S, constants, uses, shares in blocks:
+            sizes = constants + S @ squares
+            due += (shares * constants / sizes) @ uses
+            actual += (1 / sizes) @ S
+        squares = unknown * due / positive(actual, np.inf)
+    return squares
+
+
+def _firm_rows(form: Form, x: Array, unit: Array) -> Iterator[Witnesses]:
+    """Equalities, and the inputs of atoms and cones. Rows that are summed speak with one voice."""
+    blocks = [(form.equalities, None), *((cone.inputs, None) for cone in form.cones)]
+    in_objective = {id(atom) for _, atom in form.objective.atoms}
+    for rows, atom in blocks + [(atom.inputs, atom) for atom in form.atoms]:
+        constants = _constants(rows, x)
+        if isinstance(atom, Composite):
+            constants += atom.of_parents(EXPONENTIAL)
+        if len(rows) and (constants.any() or unit.any()):
+            summed = atom is not None and (atom.size == 1 or id(atom) in in_objective)
+            yield _squared(rows, constants, pooled=summed and (atom.degree or 0) >= 1)
+
+
+def _loose_rows(form: Form, x: Array, unit: Array) -> Iterator[Witnesses]:
+    """Inequalities. In a nonlinear one, the atoms and the affine part speak of each other."""
+    if len(form.inequalities):
+        yield _squared(form.inequalities, _constants(form.inequalities, x))
+    for rows in (form.convex, form.dc_constraints):
+        constants = np.sqrt(_constants(rows.affine, x))
+        levels = constants + rows.affine.reach(unit)
+        for C, atom in rows.atoms:
+            reach, weights = atom.inputs.reach(unit), abs(C)
+            if reach.any():
+                constants += weights @ atom.magnitude(atom.inputs(x), reach)
+            if atom.degree and (used := (weights @ np.ones(atom.size)) * (levels > 0)).any():
+                each = (levels[used > 0] / used[used > 0]) ** (2 / atom.degree)
+                yield _squared(atom.inputs, np.full(atom.size, np.median(each)), pooled=True)
+        if len(rows):
+            yield _squared(rows.affine, constants**2)
+
+
+def _constants(rows: Affine, x: Array) -> Array:
+    """Return the squares of the rows' values, without what is only rounding."""
+    if not x.any():
+        return rows.offset**2
+    values = rows(x)
+    return np.where(abs(values) > ROUNDING * rows.terms(x), values**2, 0.0)
+
+
+def _squared(rows: Affine, constants: Array, *, pooled: bool = False) -> Witnesses:
+    if rows.is_operator:
+        return rows.absolute.rmatvec(np.ones(len(rows)))[None] ** 2, constants.sum()[None]
+    S = rows.matrix**2
+    return ((np.ones(len(rows)) @ S)[None], constants.sum()[None]) if pooled else (S, constants)
+
+
+def _fitted_centre(form: Form, scaling: Scaling, free: Array) -> Array:
+    """Return the x at which all the rows are smallest, each relative to its own size."""
+    rows = stack(form.blocks, form.size)
+    values = rows(scaling.centre)
+    if not values.any():
+        return scaling.centre
+    factors = 1 / positive(np.hypot(rows.reach(scaling.unit * free), values))
+    matrix = scaled(rows.matrix, factors, scaling.unit * free)
+    return scaling.invert(least_norm(matrix, -factors * values, thorough=False) * free)
+
+
+def _sized(term: Term, scaling: Scaling, starts: Array) -> Term:
+    """Give a term its size. A count has no units, so each of its magnitudes gets the size 1."""
+    argument, unit = term.argument, scaling.unit.copy()
+    rows, is_count = argument.inputs, not term.penalty.natural_scale
+    for first, last in pairwise(starts) if rows.picks is None else ():
+        own = unit[first:last]  # entries that are combined share a unit, unless they clearly do not
+        typical = np.median(own) if own.size else 1.0
+        own[abs(np.log(own / typical)) < np.log(ALIKE)] = typical
+    sizes = argument.magnitude(0 * rows.offset, rows.reach(unit))
+    size = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
+    if is_count and isinstance(argument, Norms):
+        factors = argument.repeated(1 / positive(sizes, size))
+        inputs = Affine(scaled(rows.matrix, factors), factors * rows.offset)
+        return replace(term, argument=replace(argument, inputs=inputs), size=1.0)
+    return replace(term, size=size)

@@ -1,0 +1,77 @@
+"""What passes between the algorithms and an engine: a convex subproblem, and its solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dccdf.numerics import Array
+from dccdf.penalties.surrogates import Surrogate
+from dccdf.problem.atoms import SingularValues
+from dccdf.problem.form import Point, Term
+
+#: The multipliers of a form's rows, by the form's own object. For `equalities`, `inequalities`,
+#: `convex` and `dc_constraints` they are the usual ones. For an atom or a cone they belong to its
+#: inputs: a subgradient, times the atom's weight in the Lagrangian. What is absent is zero.
+Multipliers = dict[Any, Array]
+
+
+@dataclass(frozen=True)
+class Majorant:
+    """One convex subproblem: each penalty term and concave part, replaced by a bound."""
+
+    #: One for each term, with the term's weights included.
+    surrogates: tuple[Surrogate, ...]
+    #: Where the bounds touch. Without it, concave parts and nonconvex constraints are left out.
+    anchor: Point | None = None
+    #: Each term's value at the anchor.
+    values: tuple[float, ...] = ()
+    #: What a relative violation of 1 in a nonconvex constraint costs.
+    tau: float = 0.0
+    #: Whether the answer only leads to another subproblem, so that a rough one will do.
+    rough: bool = False
+    #: When to give up, by `time.time`, which workers on other machines share.
+    deadline: float = np.inf
+
+    def objective(self, terms: tuple[Term, ...], point: Point) -> float:
+        """Return the loss plus the objective's surrogates, which is known up to a constant."""
+        parts = zip(terms, self.surrogates, point.magnitudes, strict=True)
+        return point.loss + sum(S(t).sum() for term, S, t in parts if term.coefficients is None)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An engine's answer, which nobody takes on trust."""
+
+    x: Array
+    solver: str
+    #: For each entry, the error below which it is not resolved.
+    noise: Array
+    #: Only the last subproblem's are needed, so they are computed on demand.
+    multipliers: Callable[[], Multipliers]
+    #: False if the engine stopped early, as it was allowed to, and x may not be feasible yet.
+    is_complete: bool = True
+    #: Where the solver put an atom's inputs, if it was allowed to move them from their value at x.
+    inputs: dict[Any, Array] = field(default_factory=dict)
+
+
+def convexified(term: Term, surrogate: Surrogate, anchor: Point | None) -> tuple[Surrogate, Any]:
+    """Return S and p, such that Σ S(t(v)) − p·v is the surrogate as a convex function of inputs v.
+
+    A "dc" surrogate subtracts pull·t, which is linearised. So is Σ (max w − wᵢ)·σᵢ, the part by
+    which Σ wᵢσᵢ falls short of a nuclear norm. p is None if there is nothing to subtract.
+    """
+    argument, pull = term.argument, surrogate.pull
+    v = None if anchor is None else argument.inputs(anchor.x)
+    if isinstance(argument, SingularValues):
+        slopes = surrogate.slope - (0 if pull is None else pull)
+        nuclear = Surrogate(np.full(slopes.size, slopes.max()))
+        if v is None:
+            return nuclear, np.zeros(len(argument.inputs))
+        left, _, right = np.linalg.svd(argument.matrix(v), full_matrices=False)
+        return nuclear, argument.vector(left * (slopes.max() - slopes) @ right)
+    if pull is None or v is None:
+        return surrogate, None
+    jacobian = argument.jacobian(v)
+    return replace(surrogate, pull=None), 0 * v if jacobian is None else jacobian.T @ pull

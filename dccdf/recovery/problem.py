@@ -1,0 +1,152 @@
+"""A recovery problem from arrays: its checked parts, and the CVXPY model that it is short for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dccdf.algorithms.multistart import multistart
+from dccdf.algorithms.options import Options
+from dccdf.algorithms.reporting import result_of
+from dccdf.algorithms.result import Result, Status
+from dccdf.algorithms.run import Outcome
+from dccdf.cvxpy_api import OperatorProduct
+from dccdf.inputs import as_shape, as_system, check_labels
+from dccdf.numerics import FEASIBLE, Array, norm_inf
+from dccdf.penalties import L0, Penalty
+from dccdf.penalties.checks import as_weights
+from dccdf.problem.least_squares import System
+from dccdf.problem.model import Model
+
+#: Gives the constraints on a CVXPY expression that stands for z.
+Constraints = Callable[[Any], list[cp.Constraint]]
+
+
+@dataclass(frozen=True, eq=False)
+class Recovery:
+    """Minimise ½‖y − Az‖² + J(z) if `noise` is None, and else J(z) with ‖Az − y‖ ≤ noise."""
+
+    system: System
+    #: The relative rounding error of the data as it came.
+    precision: float
+    penalty: Penalty
+    #: J's weights, with any `lam` multiplied in.
+    weights: Array
+    constraints: Constraints | None
+    noise: float | None = None
+
+    @classmethod
+    def of(cls, A: Any, y: Any, penalty: Any, weights: Any, constraints: Any) -> "Recovery":
+        """Check the caller's arguments."""
+        system, precision = as_system(A, y)
+        weights = checked_weights(A, weights, system.A.shape[1])
+        return cls(
+            system, precision, checked_penalty(penalty), weights, checked_function(constraints)
+        )
+
+    def model(self, options: Options, *, parametric: bool = False) -> Model:
+        """Return the model, whose first variable is z. A parameter may multiply the penalty."""
+        A, y = self.system.A, self.system.y
+        z = cp.Variable(self.weights.size, name="z", complex=np.iscomplexobj(y))
+        image = OperatorProduct(A, z) if self.system.is_operator else A @ z
+        objective, parameters = self.penalty(z, self.weights), ()
+        if parametric:
+            lam = cp.Parameter(nonneg=True)
+            objective, parameters = lam * objective, ((lam, 1.0),)
+        if self.noise is None:
+            objective, fits = objective + cp.sum_squares(image - y) / 2, []
+        else:
+            fits = [cp.norm(image - y) <= self.noise if self.noise else image == y]
+        problem = cp.Problem(
+            cp.Minimize(objective), fits + checked_constraints(self.constraints, z)
+        )
+        return Model(problem, self.precision, options.tolerance, parameters)
+
+    def solve(self, options: Options, start: Array | None) -> tuple[Outcome, Result]:
+        """Return the outcome, with the result to report."""
+        system, model, outside = self.system, self.model(options), self._unreachable()
+        least = float(np.linalg.norm(outside))
+        if self.noise is not None and least > self.noise + self.precision * system.norm:
+            message = (
+                f"No z has ‖Az − y‖ ≤ {self.noise:g}: the least is {least:.6g}. "
+                "If y is noisy, pass a noise= above that, or lam=."
+            )
+            outcome = Outcome(Status.INFEASIBLE, message, warns=True)
+            return outcome, result_of(outcome, model)
+        stated = model
+        if (
+            self.noise == 0 and least
+        ):  # y is outside A's range by mere rounding, and is moved inside
+            model = replace(self, system=System(system.A, system.y - outside)).model(options)
+        x = None if start is None else model.pack({id(model.variables[0]): start})
+        outcome = multistart(model, options.showing(lambda x: model.values(x)[0]), x)
+        is_exact = self.noise == 0 and outcome.status == Status.SOLVER_ERROR
+        if is_exact and system.equilibrated()[0].rank < min(system.A.shape):
+            outcome.message += " A is ill-conditioned: a small noise= would be better posed."
+        return outcome, result_with_x(outcome, stated)
+
+    def _unreachable(self) -> Array:
+        """Return the part of y that no z fits, or zero where that is not needed or not known."""
+        system, every = self.system, np.arange(self.weights.size)
+        if self.noise is None:
+            return 0 * system.y
+        balanced, factors = system.equilibrated()
+        if system.can_factorise() and balanced.rank == system.y.size:
+            return 0 * system.y
+        if not self.noise:  # equalities do not depend on their rows' units
+            residual = balanced.residual(balanced.fit(every, balanced.y, 1e-12))
+            if np.linalg.norm(residual) <= self.precision * balanced.norm:
+                return residual / factors
+        residual = system.residual(system.fit(every, system.y, 1e-12))
+        # An iterative solve may only have run out of steps, on a system that it could fit.
+        gradient = norm_inf(system.adjoint @ residual / system.lengths)
+        return residual * (
+            system.can_factorise() or gradient <= FEASIBLE * np.linalg.norm(residual)
+        )
+
+
+def result_with_x(outcome: Outcome, model: Model) -> Result:
+    """Return the result, with the model's first variable as its x."""
+    result = result_of(outcome, model)
+    if outcome.best is None:
+        return result
+    z = model.values(outcome.best.point.x)[0]
+    return replace(result, x=z, support=np.flatnonzero(z))
+
+
+def checked_penalty(penalty: Any) -> Penalty:
+    """Return the penalty, or `L0` for None."""
+    if penalty is not None and not isinstance(penalty, Penalty):
+        raise TypeError(
+            f"penalty must be a Penalty, such as dccdf.MCP(1) or from_cdf(F), not {penalty!r}."
+        )
+    return L0() if penalty is None else penalty
+
+
+def checked_weights(A: Any, weights: Any, count: int) -> Array:
+    """Return a nonnegative weight for each column of the caller's A."""
+    if weights is None:
+        return np.ones(count)
+    check_labels(A, "columns", weights, "A's columns and weights")
+    weights = as_shape(weights, (count,) if np.ndim(weights) else (), "weights")
+    return as_weights(weights, (count,)) + np.zeros(count)
+
+
+def checked_function(constraints: Any) -> Constraints | None:
+    """Return the function that gives the constraints, or None."""
+    if not (constraints is None or callable(constraints)):
+        raise TypeError("constraints must be a function of the variable: lambda z: [z >= 0].")
+    return constraints
+
+
+def checked_constraints(constraints: Constraints | None, z: cp.Expression) -> list[cp.Constraint]:
+    """Call the user's function, if any, which may return one constraint or several."""
+    stated: Any = [] if constraints is None else constraints(z)
+    stated = [stated] if isinstance(stated, cp.Constraint) else stated
+    if not isinstance(stated, list | tuple) or not all(
+        isinstance(c, cp.Constraint) for c in stated
+    ):
+        raise TypeError(f"constraints must return a list of CVXPY constraints, not {stated!r}.")
+    return list(stated)
