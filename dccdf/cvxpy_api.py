@@ -31,6 +31,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.problems.problem import SolverStats
@@ -126,7 +127,10 @@ def own_domain(atom: Any) -> list[cp.Constraint]:
 
 def gradients(atom: Any, values: list[Any]) -> list[Any]:
     """Return the Jacobian with respect to each argument, or None outside the domain."""
-    found = atom._grad(values)
+    try:
+        found = atom._grad(values)
+    except (ValueError, TypeError, IndexError) as error:  # as for some axes
+        raise NotImplementedError from error
     shaped = (g if g is None or sp.issparse(g) else np.atleast_2d(g) for g in found)
     return [None if g is None else sp.csr_array(g.T) for g in shaped]
 

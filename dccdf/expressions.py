@@ -76,10 +76,11 @@ class Evaluation:
         return self._values[id(node)]
 
     def _compute(self, node: Any) -> Any:
+        # Whoever evaluates an indicator also sees to its constraints.
+        if 0 in node.shape or isinstance(node, api.indicator):
+            return np.zeros(node.shape)
         if not node.args:
-            return np.zeros(()) if isinstance(node, api.indicator) else api.leaf_value(node)
-        if isinstance(node, api.indicator):  # whoever evaluates it also sees to its constraints
-            return np.zeros(())
+            return api.leaf_value(node)
         if isinstance(node, api.PartialProblem):  # its own variables are among the leaves
             return self._value(node.args[0].objective.expr)
         values = [self._value(argument) for argument in node.args]
@@ -118,8 +119,6 @@ class Evaluation:
 
 def numeric(atom: Any, values: list[Any]) -> Array:
     """Return an atom's value in its own shape, which is NaN where it has none."""
-    if 0 in atom.shape:
-        return np.zeros(atom.shape)
     if not isinstance(atom, api.MulExpression | api.QuadForm) or atom.ndim > 2:
         values = [dense(value) for value in values]
     if isinstance(atom, cp.perspective):

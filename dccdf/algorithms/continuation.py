@@ -72,8 +72,11 @@ def first_widths(run: Run, point: Point, *, ease: bool) -> tuple[Point, list[flo
         ]
         if not any(hidden):
             break
-        factors = [f / EASING if zero else f for f, zero in zip(factors, hidden, strict=True)]
-        point = l1_start(run, factors, rough=True)
+        eased = [f / EASING if zero else f for f, zero in zip(factors, hidden, strict=True)]
+        try:
+            point, factors = l1_start(run, eased, rough=True), eased
+        except UnboundedError:
+            break
     widths = []
     for term, t, factor in zip(run.form.terms, point.magnitudes, factors, strict=True):
         # With a loss, a width below that of the ℓ1 slope could only shrink the point further.
@@ -93,10 +96,8 @@ def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) 
         stage = Stage(tuple(Widened.to(term, width) for term, width, _ in triples), rough=True)
         try:
             before, point = point, penalty_ccp(run, stage, point).point
-        except UnboundedError:
-            if len(run.form.dc_constraints):  # a widened budget is looser than the stated one
-                break
-            raise
+        except UnboundedError:  # a widened penalty is weaker than the stated one
+            break
         point = snapped(run, point)
         u, last = (run.form.scaling.apply(at.x) for at in (point, before))
         idle = idle + 1 if norm_inf(u - last) <= TILT**2 * norm_inf(u) else 0

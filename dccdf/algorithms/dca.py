@@ -7,7 +7,7 @@ import numpy as np
 from dccdf.algorithms.extrapolation import Extrapolation
 from dccdf.algorithms.run import Run
 from dccdf.algorithms.stage import Assessment, Stage
-from dccdf.numerics import FEASIBLE, norm_inf
+from dccdf.numerics import FEASIBLE, norm_inf, positive
 from dccdf.problem.form import Point
 from dccdf.problem.scaling import local
 
@@ -31,18 +31,19 @@ def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
     current = anchor = stage.assess(start)
     lowest, stalls, step = _merit(run, current), 0, np.inf
     extrapolation = Extrapolation(run.form.scaling)
+    floor = FEASIBLE * min(run.form.loss_size, 1.0)  # an infimum of 0 may never be reached
     for _ in islice(count(), steps):
         new = stage.assess(run.solve(stage.majorant(anchor, run.options.surrogate, run.tau)))
 
         merit, before = _merit(run, new), _merit(run, current)
-        size = abs(new.point.loss) + abs(new.objective - new.point.loss)
+        size = abs(new.point.loss) + abs(new.objective - new.point.loss) + floor
         risen, last_step = merit > before + TOLERATED_RISE * size, step
         if not risen:
             current, step = new, _distance(run, anchor.point, new.point)
         run.report(run.stated.assess(current.point) if stage.rough else current)
 
         gaining = (
-            merit < lowest - tol**2 * size or merit == np.inf or step < CONTRACTING * last_step
+            merit < lowest - tol**2 * size or step < CONTRACTING * last_step
         )
         stalls, lowest = 0 if gaining else stalls + (not risen), min(lowest, merit)
         # Beside one huge entry every other's step looks small, but the objective still falls.
@@ -74,5 +75,9 @@ def _distance(run: Run, old: Point, new: Point) -> float:
         for term, before, after in zip(form.terms, old.magnitudes, new.magnitudes, strict=True)
     ]
     if form.linearised or run.options.surrogate == "dc" or not moves:
-        moves.append(norm_inf(local(form, form.scaling, new.x).apply(old.x)))
+        unit = local(form, form.scaling, new.x).unit
+        moves.append(norm_inf((new.x - old.x) / unit))
+        for _, atom in form.objective.concave + form.dc_constraints.concave:
+            v, reach = atom.inputs(new.x), atom.inputs.reach(unit)
+            moves.append(norm_inf((v - atom.inputs(old.x)) / positive(atom.limited(v, reach))))
     return max(moves)

@@ -87,7 +87,7 @@ def conclude(run: Run, end: Assessment, *, has_descended: bool = True) -> None:
         # A first solve was only scaled by a guess, so its engine gets another chance.
         if has_descended and not run.engines.reject(f"its answer fails the check: {fault}", x):
             raise HaltError(Status.SOLVER_ERROR, f"The solver's answer is inaccurate: {fault}.")
-        start = replace(end.point, violation=1.0) if run.check.infeasibility(x) else end.point
+        start = replace(end.point, violation=1.0)  # its objective may owe to a violation
         end, has_descended = penalty_ccp(run, run.stated, start), True
     outcome.best, outcome.is_final = end, False
     outcome.duals = {} if run.form.integer.any() else run.model.duals(multipliers)

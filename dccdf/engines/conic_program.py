@@ -33,7 +33,10 @@ class ConicProgram:
     def problem(self, *extra: cp.Constraint) -> QuietProblem:
         # CVXPY needs a mention of u to give it a value, and some solvers need a row.
         constraints = [*self.constraints, *extra] or [0 * self.u[0] <= 1]
-        return QuietProblem(cp.Minimize(self.objective + 0 * self.u[0]), constraints)
+        problem = QuietProblem(cp.Minimize(self.objective + 0 * self.u[0]), constraints)
+        for variable in problem.variables():  # old values make CVXPY fail to compile some atoms
+            variable.value = None
+        return problem
 
     def add_constraints(self) -> None:
         """Add all the convex ones."""

@@ -41,6 +41,10 @@ class Atom(ABC):
         """Return a subgradient of each entry, or None outside the domain's interior."""
         raise NotImplementedError
 
+    def limited(self, v: Array, reach: Array) -> Array:
+        """Return the reach, cut to where the atom would change beyond recognition."""
+        return reach
+
     def is_inside(self, v: Array) -> bool:
         """Return whether v is in the domain, outside which some atoms still have a value."""
         return True

@@ -109,4 +109,10 @@ def _perspective(atom: Any, arguments: list[Any], ties: list) -> cp.Expression:
     )
     ties += [variable == a for variable, a in zip([s, *own], arguments, strict=True)]
     leaves = dict(zip(map(id, variables_of([atom.f])), own, strict=True))
-    return cp.perspective(rewrite(atom.f, leaves), s)
+
+    def inner(node: Any, arguments: list[Any]) -> Any:
+        if isinstance(node, cp.perspective):
+            return cp.perspective(rewrite(node.f, leaves, inner), arguments[0])
+        return rebuilt(node, arguments)
+
+    return cp.perspective(rewrite(atom.f, leaves, inner), s)

@@ -19,17 +19,17 @@ LONG_SUM = 300
 class Canonicalizer:
     """Rewrites expressions, and collects the variables and constraints that this takes.
 
-    `values` overrides Parameters, by `id`. With `guess`, one that is unset gets a value of its sign.
+    `values` overrides Parameters and `variables` replaces variables, by `id`. With `guess`, one that is unset gets a value of its sign.
     """
 
-    def __init__(self, values: dict[int, Any], *, guess: bool = False) -> None:
+    def __init__(self, values: dict[int, Any], variables: dict[int, Any], *, guess: bool = False) -> None:
         self.constraints: list[cp.Constraint] = []
         #: Each new variable, with the expression that it stands for, if any.
         self.variables: list[tuple[cp.Variable, Any]] = []
         #: The ids of the atoms that stand for an optimisation, and so have no tangent.
         self.implicit: set[int] = set()
         self._values, self._guess = values, guess
-        self._done: dict[int, Any] = {}
+        self._done = dict(variables)
         self._roots: list[Any] = []  # an id is only unique while its object lives
 
     def __call__(self, root: Any) -> Any:

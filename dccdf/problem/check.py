@@ -24,12 +24,12 @@ from dccdf.problem.subproblem import Majorant, Multipliers, Solution
 
 #: A point is optimal if the duality gap is this many tolerances of the objective's terms.
 GAP = 10.0
-#: Where terms vanish, a violation or a gap may be this share of the tolerance, in absolute terms.
+#: Where terms vanish, they are taken to have this size, in the caller's units.
 FLOOR = 1e-2
 #: A proof of infeasibility must hold this many times as far out as the data suggests.
 FAR = 1e3
 #: The relative size of the random steps at which the form and the trees are compared.
-PROBE = 1e-3
+PROBE = 1e-2
 
 
 class Check:
@@ -73,7 +73,7 @@ class Check:
         bound = dual_bound(form, x, multipliers, majorant)
         share = max(GAP * self._tolerance, slack)
         size = sum(abs(at.value(term)).item() for term in self._summands) + bound.size
-        floor = FLOOR * self._tolerance * min(form.loss_size or 1.0, 1.0)
+        floor = GAP * FLOOR * self._tolerance * min(form.loss_size or 1.0, 1.0)
         gap = abs(bound.constraints) + bound.descent
         if not gap <= share * size + floor + bound.rounding:
             return f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}"
@@ -90,10 +90,10 @@ class Check:
         """Return whether the points are feasible, and their objective falls without slowing."""
         if any(map(self.infeasibility, points)):
             return False
-        values, violations = np.transpose([self.measure(x) for x in points])
-        values *= self._model.sign
+        values = self._model.sign * np.array([self.measure(x)[0] for x in points])
         if values[-1] == -np.inf:  # as for log(0). Just outside a domain that value means nothing.
-            return bool(violations[-1] == 0)
+            missed = (stated for stated, _, by in self._violations(self._at(points[-1])) if by.any())
+            return all(any(stated is own for own in self._model.problem.constraints) for stated in missed)
         drops = -np.diff(values)
         return drops.size > 1 and all(new > old / 2 > 0 for old, new in pairwise(drops))
 
@@ -140,7 +140,7 @@ class Check:
         A row of the form may lie below the stated one, as x ≤ 1 does for |x| ≤ 1.
         """
         model, form = self._model, self._model.form
-        spread = (abs(x) + form.scaling.unit) * ~form.integer
+        spread = form.scaling.unit * ~form.integer
         near = x + PROBE * spread * np.random.default_rng(0).uniform(-1, 1, x.size)
         near = np.clip(near, form.bounds.lower, form.bounds.upper)
         at, duals = self._at(near), model.duals(multipliers)

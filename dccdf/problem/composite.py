@@ -19,6 +19,8 @@ from dccdf.problem.derivatives import jacobians
 
 #: The exponential of a number that moves further than this changes beyond a solver's range.
 EXPONENT = 10.0
+#: However steep an atom is, it shortens the reach of its inputs by no more than this factor.
+STEEP = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,12 @@ class Cone(Detached):
     def constraint(self, e: cp.Expression, v: Array, reach: Array) -> cp.Constraint:
         """Return the constraint on e, scaled for e near v."""
         scale = norm_inf(np.maximum(abs(v), reach)) or 1.0
-        return rewrite(self.tree, self.split(e / scale))
+        arguments = self.split(e / scale)
+        if isinstance(self.tree, cp.PowConeND):  # Clarabel panics unless the weights sum to 1 exactly
+            axis, alpha = self.tree.axis, self.tree.alpha.value
+            ends = np.round(np.cumsum(alpha, axis) / alpha.sum(axis, keepdims=True) * 2**48) / 2**48
+            return cp.PowConeND(*arguments.values(), np.diff(ends, axis=axis, prepend=0), axis)
+        return rewrite(self.tree, arguments)
 
 
 class Composite(Detached, Atom):
@@ -99,7 +106,8 @@ class Composite(Detached, Atom):
         return np.repeat([isinstance(parent, kinds) for parent in self.parents], lengths)
 
     def value(self, v: Array) -> Array:
-        return flat(Evaluation(self.split(v)).value(self.tree))
+        value = flat(Evaluation(self.split(v)).value(self.tree))
+        return value if np.isfinite(value).all() or self.is_inside(v) else np.nan * value
 
     def is_inside(self, v: Array) -> bool:
         values = Evaluation(self.split(v))
@@ -107,19 +115,18 @@ class Composite(Detached, Atom):
             cone_violation(c, [values.value(a) for a in c.args]).any() for c in self._conditions
         )
 
-    def limits(self, v: Array) -> Array:
-        """Return how far each input can move before a steep atom changes beyond recognition."""
+    def limited(self, v: Array, reach: Array) -> Array:
         limits = np.where(self.of_parents(balancing.EXPONENTIAL), EXPONENT, np.inf)
         for parent, own in zip(self.parents, self.slices, strict=True):
             if type(parent) is cp.log or (isinstance(parent, api.Power) and parent.p.value < 0):
                 limits[own] = positive(v[own], np.inf)
-        return limits
+        return np.clip(limits, reach / STEEP, reach)
 
     def magnitude(self, v: Array, reach: Array) -> Array:
-        return flat(self.balancer(v, reach).size(self.tree))
+        return flat(self.balancer(v, self.limited(v, reach)).size(self.tree))
 
     def expression(self, e: cp.Expression, v: Array, reach: Array, ties: list) -> cp.Expression:
-        leaves, balancer = self.split(e), self.balancer(v, reach)
+        leaves, balancer = self.split(e), self.balancer(v, self.limited(v, reach))
         for stand_in in self.stand_ins:  # the rules of DCP need the signs
             if stand_in.is_nonneg() or stand_in.is_nonpos():
                 wrap = api.nonneg_wrap if stand_in.is_nonneg() else api.nonpos_wrap

@@ -12,7 +12,8 @@ from scipy.special import softmax
 
 from dccdf import cvxpy_api as api
 from dccdf.numerics import Array, dense, flat
-from dccdf.problem.linear import summation
+from dccdf.problem.affine import selection
+from dccdf.problem.linear import places, summation
 
 
 def jacobians(atom: Any, values: list[Any]) -> list[Any]:
@@ -30,6 +31,13 @@ def jacobians(atom: Any, values: list[Any]) -> list[Any]:
         return [sp.diags_array(flat(p * x ** (p - 1)), format="csr")]
     if isinstance(atom, cp.log_sum_exp):
         return [summation(x.shape, atom.axis, softmax(x, axis=atom.axis))]
+    if isinstance(atom, cp.cummax):  # each entry is the last one that set a record
+        own, axis = places(x.shape), atom.axis or 0
+        x, own = (x.ravel(), own.ravel()) if atom.axis is None else (x, own)
+        steps = np.indices(x.shape)[axis] * (x == np.maximum.accumulate(x, axis))
+        return [selection(flat(np.take_along_axis(own, np.maximum.accumulate(steps, axis), axis)), x.size)]
+    if isinstance(atom, api.quantum_rel_entr):
+        return [summation(x.shape, None, G) for G in _relative_entropy(x, dense(values[1]))]
     if isinstance(atom, cp.quad_over_lin):
         y = values[1].item()
         squares = summation(x.shape, atom.axis) @ flat(x**2)
@@ -58,3 +66,12 @@ def _slopes(atom: Any, eigenvalues: Array) -> Array:
     if isinstance(atom, cp.von_neumann_entr):
         return -np.log(eigenvalues) - 1
     return 1 / eigenvalues if isinstance(atom, cp.log_det) else -1 / eigenvalues**2
+
+
+def _relative_entropy(X: Array, Y: Array) -> tuple[Array, Array]:
+    """Return the gradients of tr X(log X − log Y). That of a matrix logarithm is by differences."""
+    (a, U), (b, V) = (np.linalg.eigh((M + M.conj().T) / 2) for M in (X, Y))
+    ratios = b[:, None] / b - 1
+    differences = np.where(ratios, np.log1p(ratios) / ratios, 1) / b
+    logarithms = U * (np.log(a) + 1) @ U.conj().T - V * np.log(b) @ V.conj().T
+    return logarithms, -V @ (differences * (V.conj().T @ X @ V)) @ V.conj().T

@@ -9,9 +9,12 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+from scipy import ndimage
 
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf, positive
 from dccdf.penalties.surrogates import Surrogate
+from dccdf.problem.affine import Affine
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form
@@ -19,6 +22,9 @@ from dccdf.problem.subproblem import Majorant, Multipliers, convexified
 
 #: The lengths of the probes, relative to the longest.
 STEPS = 4.0 ** -np.arange(9)
+#: Where this share of the forces on an entry is unbalanced, the scaling may have hidden it from
+#: the solver, and is not believed.
+LOOSE = 1e-3
 
 
 class Bound(NamedTuple):
@@ -49,8 +55,11 @@ def dual_bound(
 
     excused = np.zeros(x.size)
 
-    def push(rows: Any, y: Array) -> None:
+    pushed: list[tuple[Affine, bool]] = []
+
+    def push(rows: Affine, y: Array, *, pooled: bool = False) -> None:
         nonlocal slope, forces
+        pushed.append((rows, pooled))
         if y.any():
             slope, forces = slope + rows.adjoint(y), forces + rows.absolute.T @ abs(y)
 
@@ -61,7 +70,7 @@ def dual_bound(
         push(rows, y := np.maximum(given(rows, len(rows)), least))
         constraints += y @ rows(x)
     for cone in form.cones:
-        push(cone.inputs, y := given(cone, len(cone.inputs)))
+        push(cone.inputs, y := given(cone, len(cone.inputs)), pooled=True)
         constraints += y @ cone.inputs(x)
 
     pieces: list[tuple[Atom, Surrogate, Any, Array | None]] = []
@@ -92,7 +101,7 @@ def dual_bound(
         v, g = (inputs or {}).get(atom, at_x), given(atom, at_x.size)
         probe = _radial if isinstance(atom, Norms) else _directional
         g, gain = probe(atom, outer, v, g, far := atom.inputs.reach(reach))
-        push(atom.inputs, g)
+        push(atom.inputs, g, pooled=atom.size < at_x.size)
         if pull is not None:
             push(atom.inputs, -pull)
         descent += gain
@@ -105,11 +114,31 @@ def dual_bound(
     # A slope this small would vanish if the data were changed within its tolerance.
     excused += form.tolerance * forces
     unbalanced = np.maximum(abs(slope) - excused, 0) * ~(form.integer & bool(majorant))
-    size = abs(form.objective.affine.adjoint(np.ones(1))) @ abs(x - form.scaling.centre)
+    loose = np.flatnonzero(unbalanced > LOOSE * forces)
+    reach[loose] = np.maximum(reach[loose], _room(form, pushed, x, loose))
+    linear = form.objective.affine
+    size = min(abs(linear(x)), abs(linear(x) - linear(form.scaling.centre))).item()
+    size += linear.reach(np.minimum(form.scaling.unit, abs(x - form.scaling.centre))).item()
     for term in (term for term in form.terms if term.coefficients is None):
         size += norm_inf(term.weights) * term.penalty.cdf(term.size)
     rounding = max(ROUNDING, form.precision - FEASIBLE) * forces @ (abs(x) + reach)
     return Bound(float(constraints), descent + unbalanced @ reach, rounding, size)
+
+
+def _room(form: Form, blocks: list[tuple[Affine, bool]], x: Array, entries: Array) -> Array:
+    """Return how far each entry can move before its typical row has changed by its own size.
+
+    The inputs of a norm or a cone are `pooled`: they are as large as the largest of them.
+    """
+    columns, distances = [np.zeros(0, dtype=int)], [np.zeros(0)]
+    for rows, pooled in blocks if entries.size else ():
+        if len(rows) and not rows.is_operator and rows is not form.objective.affine:
+            sizes = abs(rows(x)) + rows.absolute @ abs(x - form.scaling.centre)
+            M = sp.coo_array(rows.absolute[:, entries])
+            columns.append(M.col)
+            distances.append((sizes.max() if pooled else sizes[M.row]) / positive(M.data, np.inf))
+    room = ndimage.median(np.concatenate(distances), np.concatenate(columns), range(entries.size)) if sum(map(len, columns)) else 0.0
+    return np.minimum(positive(np.asarray(room), 0.0), (form.bounds.upper - form.bounds.lower)[entries])
 
 
 def _radial(atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array) -> tuple[Array, float]:

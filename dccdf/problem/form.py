@@ -211,7 +211,10 @@ class Form:
             violation = norm_inf(excesses / self.sizes(x, self._unit_at(x), self.scaling.centre))
         if self.integer.any():
             violation = max(violation, norm_inf((x - x.round())[self.integer]))
-        known = (x, magnitudes, float(self.objective(x)[0]), violation, self.tolerance)
+        loss = float(self.objective(x)[0])
+        if not all(np.isfinite(t).all() for t in magnitudes):  # outside a domain
+            loss, magnitudes = np.nan, tuple(positive(t, 0.0) for t in magnitudes)
+        known = (x, magnitudes, loss, violation, self.tolerance)
         if not (len(self.dc_constraints) or len(self.edges)):
             return Point(*known)
         on_edge = (self.edges(x) >= -FEASIBLE * self.edges.reach(self.scaling.unit)).any()

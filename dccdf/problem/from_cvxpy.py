@@ -11,7 +11,7 @@ from cvxpy import constraints as kinds
 
 from dccdf import cvxpy_api as api
 from dccdf.expressions import nodes
-from dccdf.numerics import Array, dense
+from dccdf.numerics import PRECISION, Array, dense
 from dccdf.penalties.atom import SpectralAtom
 from dccdf.problem import rules
 from dccdf.problem.affine import Affine, assemble, selection, stack
@@ -45,7 +45,7 @@ class FormReader:
         self._counts: dict[str, int] = defaultdict(int)
         self._cones: list[Cone] = []
         self._domain_cones: list[Cone] = []
-        self._seen: set[tuple[int, bool]] = set()
+        self._seen: set[int] = set()
         self._terms: list[Term] = []
 
     def form(
@@ -57,6 +57,8 @@ class FormReader:
             self._constraint(constraint, place)
         for constraint in implied:
             self._constraint(constraint, None)
+        for root in (root for root in [objective, *stated, *implied] if root is not None):
+            self._domain(root, linearised=False)
         layout, affine = self._read.layout, self._read.affine
         if (boolean := np.flatnonzero(layout.boolean)).size:
             ends = selection(np.tile(boolean, 2), layout.size, np.repeat([1, -1], boolean.size))
@@ -67,8 +69,8 @@ class FormReader:
         return Form(
             **functions,
             terms=tuple(self._terms),
-            equalities=affine(self._rows["equalities"]),
-            inequalities=stack([affine(self._rows["inequalities"]), *box], layout.size),
+            equalities=_settled(affine(self._rows["equalities"])),
+            inequalities=stack([_settled(affine(self._rows["inequalities"])), *box], layout.size),
             cones=tuple(self._cones),
             integer=layout.integer,
             domain=self._function("domain"),
@@ -117,17 +119,17 @@ class FormReader:
         self._rows[block].append(g)
         self._counts[block] += g.offset.size
         for node, C in g.atoms:
-            is_penalty = isinstance(node, rules.PENALTY_ATOMS)
-            if not is_penalty:
+            if not isinstance(node, rules.PENALTY_ATOMS):
                 rules.check_curvature(node)
-            self._domain(node, linearised=not is_penalty and _sides(node, C)[1].nnz > 0)
+                if _sides(node, C)[1].nnz:
+                    self._domain(node, linearised=True)
 
     def _domain(self, root: Any, *, linearised: bool) -> None:
         """Add the conditions of the atoms in a tree, which no tangent enforces."""
         for node in nodes([root]):
-            if not node.args or (id(node), linearised) in self._seen or node.is_constant():
+            if not isinstance(node, api.Atom) or id(node) in self._seen or node.is_constant():
                 continue
-            self._seen.add((id(node), linearised))
+            self._seen.add(id(node))
             for condition in api.own_domain(node):
                 if isinstance(condition, kinds.PSD):
                     self._domain_cones.append(self._recognise.cone(condition))
@@ -192,6 +194,14 @@ class FormReader:
         if in_objective:
             return Term(node.penalty, coefficients[0] * weights, make(argument))
         return Term(node.penalty, weights, make(argument), coefficients)
+
+
+def _settled(rows: Affine) -> Affine:
+    """Let the rows with no variable hold, if they miss by no more than rounding."""
+    tiny = (rows.offset != 0) & (abs(rows.offset) <= PRECISION)
+    if not tiny.any():
+        return rows
+    return Affine(rows.matrix, rows.offset * ~(tiny & (rows.reach(np.ones(rows.matrix.shape[1])) == 0)))
 
 
 def _sides(node: Any, C: Any) -> tuple[sp.csr_array, sp.csr_array]:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from dccdf import cvxpy_api as api
 from dccdf.expressions import Evaluation, is_linear, numeric
-from dccdf.numerics import Array, flat
+from dccdf.numerics import ROUNDING, Array, flat
 from dccdf.problem.affine import Affine, Matrix, assemble, product, scaled, selection
 from dccdf.problem.variables import Layout
 
@@ -203,6 +203,10 @@ def real_pairs(M: Matrix) -> Matrix:
             dtype=float,
         )
     if not sp.issparse(M):
-        return np.stack([M.real, M.imag], axis=1).reshape(2 * m, n)
-    order = places((m, 2)).ravel()
-    return assemble([(0, 0, M.real), (m, 0, M.imag)], (2 * m, n))[order]
+        pairs = np.stack([M.real, M.imag], axis=1).reshape(2 * m, n)
+    else:
+        pairs = assemble([(0, 0, M.real), (m, 0, M.imag)], (2 * m, n))[places((m, 2)).ravel()]
+    # An imaginary part that is only rounding would count as much as any row, once it is scaled.
+    sizes = (abs(pairs) @ np.ones(n)).reshape(m, 2)
+    is_noise = (sizes > 0) & (sizes < ROUNDING * sizes[:, ::-1])
+    return scaled(pairs, ~is_noise.ravel()) if is_noise.any() else pairs

@@ -45,9 +45,13 @@ class Model:
         #: -1 if the problem maximises, and the form minimises its negative.
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         own = {id(node): node for node in nodes([problem.objective, *problem.constraints])}
-        self.variables = [node for node in own.values() if isinstance(node, cp.Variable)]
+        # CVXPY takes variables of one id for the same, but ids begin anew in each process.
+        distinct: dict[Any, cp.Variable] = {}
+        found = [node for node in own.values() if isinstance(node, cp.Variable)]
+        self._copies = {id(v): distinct.setdefault((v.id, v.name(), v.shape), v) for v in found}
+        self.variables = list(distinct.values())
 
-        canonical = Canonicalizer({id(p): value for p, value in parameters}, guess=rules_only)
+        canonical = Canonicalizer({id(p): value for p, value in parameters}, self._copies, guess=rules_only)
         objective = canonical(problem.objective.expr)
         stated = [canonical(constraint) for constraint in problem.constraints]
         attributes = [canonical(c) for variable in self.variables for c in variable.domain]
@@ -72,6 +76,7 @@ class Model:
         self.links = reader.links
         self.form = replace(form, precision=precision, tolerance=max(tolerance, precision))
         if not rules_only:
+            rules.check_constants(form)
             self.form = scaling.with_scaling(self.form, self.layout.starts)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -107,7 +112,8 @@ class Model:
     def evaluation(self, values: list[Any]) -> Evaluation:
         """Return the values of the caller's expressions, given those of the variables."""
         pairs = (*zip(self.variables, values, strict=True), *self.parameters)
-        return Evaluation({id(leaf): np.asarray(value) for leaf, value in pairs})
+        leaves = {id(leaf): np.asarray(value) for leaf, value in pairs}
+        return Evaluation(leaves | {key: leaves[id(v)] for key, v in self._copies.items()})
 
     def pack(self, values: Mapping[int, Array]) -> Array:
         """Return the x for the variables' values, by `id`. One that is left out is at its centre."""

@@ -13,6 +13,7 @@ from dccdf.numerics import Array
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import Composite
+from dccdf.problem.form import Form
 
 PENALTY_ATOMS = (PenaltyAtom, SpectralAtom)
 #: What people write for a penalty, as a function of a magnitude, and the penalty that it is.
@@ -80,7 +81,7 @@ def check_tangent(node: Any, atom: Atom, implicit: set[int]) -> None:
         return
     try:
         atom.jacobian(1 + atom.identity())  # which is in the domain of nearly every atom
-    except (NotImplementedError, ValueError, TypeError, IndexError):  # all from CVXPY's gradients
+    except NotImplementedError:
         refuse(node, fault, "CVXPY has no gradient for it: restate it with other atoms.")
 
 
@@ -100,6 +101,14 @@ def check_finite(root: Any, place: str) -> None:
                 f"Data must be finite, but a constant or Parameter of shape {node.shape} "
                 f"in {place} holds {fault}."
             )
+
+
+def check_constants(form: Form) -> None:
+    """Refuse what finite data can still come to, such as log(0) or a division by 0."""
+    functions = (form.objective, form.convex, form.dc_constraints)
+    for rows in (*form.blocks, *(function.affine for function in functions)):
+        if not np.isfinite(rows.offset).all():
+            raise ValueError("A constant part of the model, such as log(0) or 1/0, is not finite.")
 
 
 def refuse(node: Any, fault: str, hint: str) -> NoReturn:

@@ -10,9 +10,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import FEASIBLE, PRECISION, ROUNDING, Array, norm_inf, positive
 from dccdf.problem.affine import Affine, scaled, stack
 from dccdf.problem.atoms import Norms
 from dccdf.problem.balancing import EXPONENTIAL
@@ -23,12 +22,12 @@ from dccdf.problem.subproblem import Majorant
 
 #: The median is found in so many sweeps, and units spread along rows in at most so many rounds.
 SWEEPS, ROUNDS = 6, 6
-#: An entry is taken to be offset if centring it shrinks its unit by this factor.
-OFFSET = 100.0
+#: An entry is centred if it lies this many units from the origin. That is tested so many times.
+OFFSET, FITS = 100.0, 2
 #: Sizes within this factor of each other are alike.
 ALIKE = 30.0
-#: A steep atom, or a closer look at a point, shrinks a unit by at most this factor.
-STEEP, ZOOM = 1e6, 1e4
+#: A closer look at a point shrinks a unit by at most this factor.
+ZOOM = 1e4
 
 #: The squares of some rows' coefficients, and of their constants.
 Witnesses = tuple[Any, Array]
@@ -42,13 +41,15 @@ def with_scaling(form: Form, starts: Array) -> Form:
             columns, coefficients = rows.picks[0], positive(abs(rows.picks[1]))
             centre[columns] = -rows.offset / np.copysign(coefficients, rows.picks[1]) + 0.0
             pinned[columns] = True
-    unit = _units(form, centre, starts)
-    if not pinned.all():
+    unit = _units(form, Scaling(centre, ROUNDING * abs(centre)), starts)
+    for _ in range(0 if pinned.all() else FITS):
         fitted = _fitted_centre(form, Scaling(centre, unit), ~pinned)
-        shrunk = np.maximum(_units(form, fitted, starts), unit * ROUNDING * ZOOM)
-        if (offset := OFFSET * shrunk < unit).any():
-            centre = np.where(offset, fitted, centre)
-            unit = np.maximum(_units(form, centre, starts), unit * ROUNDING * ZOOM)
+        error = PRECISION * (unit + abs(fitted))
+        shrunk = _units(form, Scaling(fitted, error), starts)
+        if not (offset := OFFSET * shrunk < abs(fitted - centre)).any():
+            break
+        centre = np.where(offset | (centre != 0), fitted, centre)
+        unit = np.maximum(_units(form, Scaling(centre, error), starts), error * (centre != 0))
     scaling = Scaling(centre, np.maximum(unit, form.integer))
     terms = tuple(_sized(term, scaling, starts) for term in form.terms)
     return replace(form, scaling=scaling, terms=terms)
@@ -57,17 +58,15 @@ def with_scaling(form: Form, starts: Array) -> Form:
 def local(form: Form, base: Scaling, x: Array) -> Scaling:
     """Return the scaling for a subproblem around x."""
     unit = np.maximum(base.unit, abs(x - base.centre))
-    steepness = np.zeros(form.size)
-    for atom in form.atoms:
-        if isinstance(atom, Composite) and (limits := atom.limits(atom.inputs(x))).min() < np.inf:
-            slopes = sp.csr_array(scaled(atom.inputs.absolute, 1 / limits))
-            steepness = np.maximum(steepness, slopes.max(axis=0).toarray().ravel())
-    return Scaling(x, unit / np.clip(unit * steepness, 1, STEEP))
+    if (unit > ALIKE * base.unit).any():  # either x is large, or it is offset
+        around = _units(form, Scaling(x, FEASIBLE * unit), np.array([0, form.size]), default=unit)
+        unit = np.clip(around, base.unit, unit)
+    return Scaling(x, unit)
 
 
 def zoomed(form: Form, base: Scaling, x: Array) -> Scaling:
     """Return a scaling around x, for a closer look than the data suggested."""
-    unit = _units(form, x, np.array([0, form.size]), default=base.unit / ZOOM)
+    unit = _units(form, Scaling(x, ROUNDING * abs(x)), np.array([0, form.size]), default=base.unit / ZOOM)
     return Scaling(x, np.maximum(np.clip(unit, base.unit / ZOOM, base.unit), form.integer))
 
 
@@ -93,8 +92,11 @@ def objective_scale(form: Form, scaling: Scaling, majorant: Majorant) -> float:
     return max(float(positive(size, majorant.tau)), variation / ZOOM)
 
 
-def _units(form: Form, centre: Array, starts: Array, default: Array | None = None) -> Array:
-    """Ask losses and equalities first. An inequality may be far from active, so it comes second."""
+def _units(form: Form, centre: Scaling, starts: Array, default: Array | None = None) -> Array:
+    """Ask losses and equalities first. An inequality may be far from active, so it comes second.
+
+    The centre comes with its own error, in the place of a unit.
+    """
     squares = np.zeros(form.size)  # 0 while unknown
     for _ in range(ROUNDS):
         for tier in (_firm_rows, _loose_rows):
@@ -135,12 +137,12 @@ def _balanced(witnesses: Iterator[Witnesses], known: Array) -> Array:
     return squares
 
 
-def _firm_rows(form: Form, x: Array, unit: Array) -> Iterator[Witnesses]:
+def _firm_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
     """Equalities, and the inputs of atoms and cones. Rows that are summed speak with one voice."""
     blocks = [(form.equalities, None), *((cone.inputs, None) for cone in form.cones)]
     in_objective = {id(atom) for _, atom in form.objective.atoms}
     for rows, atom in blocks + [(atom.inputs, atom) for atom in form.atoms]:
-        constants = _constants(rows, x)
+        constants = _constants(rows, centre)
         if isinstance(atom, Composite):
             constants += atom.of_parents(EXPONENTIAL)
         if len(rows) and (constants.any() or unit.any()):
@@ -148,17 +150,17 @@ def _firm_rows(form: Form, x: Array, unit: Array) -> Iterator[Witnesses]:
             yield _squared(rows, constants, pooled=summed and (atom.degree or 0) >= 1)
 
 
-def _loose_rows(form: Form, x: Array, unit: Array) -> Iterator[Witnesses]:
+def _loose_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
     """Inequalities. In a nonlinear one, the atoms and the affine part speak of each other."""
     if len(form.inequalities):
-        yield _squared(form.inequalities, _constants(form.inequalities, x))
+        yield _squared(form.inequalities, _constants(form.inequalities, centre))
     for rows in (form.convex, form.dc_constraints):
-        constants = np.sqrt(_constants(rows.affine, x))
+        constants = np.sqrt(_constants(rows.affine, centre))
         levels = constants + rows.affine.reach(unit)
         for C, atom in rows.atoms:
             reach, weights = atom.inputs.reach(unit), abs(C)
             if reach.any():
-                constants += weights @ atom.magnitude(atom.inputs(x), reach)
+                constants += weights @ atom.magnitude(atom.inputs(centre.centre), reach)
             if atom.degree and (used := (weights @ np.ones(atom.size)) * (levels > 0)).any():
                 each = (levels[used > 0] / used[used > 0]) ** (2 / atom.degree)
                 yield _squared(atom.inputs, np.full(atom.size, np.median(each)), pooled=True)
@@ -166,12 +168,13 @@ def _loose_rows(form: Form, x: Array, unit: Array) -> Iterator[Witnesses]:
             yield _squared(rows.affine, constants**2)
 
 
-def _constants(rows: Affine, x: Array) -> Array:
-    """Return the squares of the rows' values, without what is only rounding."""
-    if not x.any():
-        return rows.offset**2
-    values = rows(x)
-    return np.where(abs(values) > ROUNDING * rows.terms(x), values**2, 0.0)
+def _constants(rows: Affine, centre: Scaling) -> Array:
+    """Return the squares of the rows' values, without what may only be rounding."""
+    x, error = centre
+    values, noise = rows.offset, np.finfo(float).eps * 10 * norm_inf(rows.offset)
+    if error.any():
+        values, noise = rows(x), rows.absolute @ error + noise * (abs(rows.offset) <= noise)
+    return np.where(abs(values) > noise, values**2, 0.0)
 
 
 def _squared(rows: Affine, constants: Array, *, pooled: bool = False) -> Witnesses:
