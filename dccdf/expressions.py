@@ -12,6 +12,8 @@ from dccdf.numerics import ROUNDING, Array, dense
 
 #: perspective(f, s) is evaluated at no smaller s, which stands for its limit at 0.
 _NEAR_ZERO = 1e-12
+#: These would sort a NaN out of sight.
+_SORTING = (cp.sum_largest, cp.dotsort, cp.lambda_max)
 
 
 def nodes(roots: Iterable[Any]) -> Iterator[Any]:
@@ -121,6 +123,8 @@ def numeric(atom: Any, values: list[Any]) -> Array:
     """Return an atom's value in its own shape, which is NaN where it has none."""
     if not isinstance(atom, api.MulExpression | api.QuadForm) or atom.ndim > 2:
         values = [dense(value) for value in values]
+    if isinstance(atom, _SORTING) and np.isnan(values[0]).any():
+        return np.full(atom.shape, np.nan)
     if isinstance(atom, cp.perspective):
         return _perspective(atom, values).reshape(atom.shape)
     if isinstance(atom, api.SuppFuncAtom):

@@ -11,11 +11,13 @@ import dccdf
 from benchmarks.differential import Case, check
 
 LAYERS = [
-    {"errors", "extras", "tasks"},
+    {"errors", "extras", "numerics"},
+    {"parallel", "cvxpy_api", "cones"},
+    {"expressions"},
     {"penalties"},
-    {"model"},
+    {"problem"},
     {"engines"},
-    {"dca"},
+    {"algorithms"},
     {"inputs", "solving", "recovery"},
     {"__init__"},
     {"estimators", "experiments", "theory"},

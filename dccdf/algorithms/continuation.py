@@ -112,11 +112,11 @@ def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) 
 
 def snapped(run: Run, point: Point) -> Point:
     """Return the likely exact fit near the point and note it, or else the point."""
-    found = run.exact_fit and run.exact_fit.nearest(point.x)
+    found = run.exact_fit and run.exact_fit.nearest(point)
     if not (found and found[1] and run.stated.assess(found[0]).is_feasible):
         return point
     run.outcome.is_final = True
-    return replace(found[0], solver=point.solver)
+    return found[0]
 
 
 def _is_wide(term: Term, width: float, t: Array) -> bool:

@@ -42,9 +42,7 @@ def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
             current, step = new, _distance(run, anchor.point, new.point)
         run.report(run.stated.assess(current.point) if stage.rough else current)
 
-        gaining = (
-            merit < lowest - tol**2 * size or step < CONTRACTING * last_step
-        )
+        gaining = merit < lowest - tol**2 * size or step < CONTRACTING * last_step
         stalls, lowest = 0 if gaining else stalls + (not risen), min(lowest, merit)
         # Beside one huge entry every other's step looks small, but the objective still falls.
         falling = before < np.inf and before - merit > tol**1.5 * size

@@ -4,7 +4,7 @@ For a generic A, a solution of Az = y with clearly fewer nonzeros than A's rank 
 the signal that was measured. That is evidence, and no proof.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -142,18 +142,18 @@ class ExactFit:
             groups[own], penalised[own] = atom.repeated(own[:: atom.group]), True
         matrix, columns = scaled(rows.matrix, 1.0, form.scaling.unit), np.arange(form.size)
         if not penalised.all():
-            columns = np.flatnonzero(penalised | (rows.absolute.T @ np.ones(len(rows)) > 0))
+            columns = np.flatnonzero(penalised | (rows.absolute.adjoint(np.ones(len(rows))) > 0))
             matrix = matrix if rows.is_operator else matrix[:, columns]
         system = System(matrix, -rows(form.scaling.centre)).equilibrated()[0]
         sparse = SparseSystem(system, groups[columns], form.precision)
         return cls(form, sparse, columns, penalised[columns])
 
-    def nearest(self, x: Array) -> tuple[Point, bool] | None:
-        """Return the feasible sparse fit that x is near, and whether it is likely exact."""
-        z = self.sparse.refit(self.form.scaling.apply(x)[self.columns])
-        if z is None or not (point := self.form.point(self._placed(z, x))).is_feasible:
+    def nearest(self, to: Point) -> tuple[Point, bool] | None:
+        """Return the feasible sparse fit that a point is near, and whether it is likely exact."""
+        z = self.sparse.refit(self.form.scaling.apply(to.x)[self.columns])
+        if z is None or not (point := self.form.point(self._placed(z, to.x))).is_feasible:
             return None
-        return point, self.sparse.is_unique(z)
+        return replace(point, solver=to.solver), self.sparse.is_unique(z)
 
     @property
     def can_guess(self) -> bool:

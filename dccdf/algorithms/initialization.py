@@ -34,7 +34,7 @@ def from_l1(run: Run) -> None:
             raise
         point = run.perturbed(form.scaling.centre, 1.0)  # what was left out may bound it
     if is_convex:
-        return conclude(run, run.stated.assess(point), has_descended=False)
+        return conclude(run, run.stated.assess(point))
     if form.linearised:
         point = run.perturbed(point.x, ASYMMETRY)
     poles = any(has_pole(term.penalty) for term in form.terms)

@@ -20,6 +20,8 @@ SMOOTHING = 0.25
 #: Where f(0) is infinite, a zero is charged the slope at this share of the largest magnitude.
 #: That holds it at zero, and is still a number that solvers can take.
 NEAR_ZERO = 1e-6
+#: A count needs no more than the slope that reaches 1 at this share of the least nonzero.
+BELOW_LEAST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class Steep(Widened):
     def surrogate(self, t: Array, kind: str) -> Surrogate:
         natural, reach = self.term.penalty.natural_scale, norm_inf(t) or self.term.size
         if natural == 0:
-            return Surrogate(self.term.weights * (t == 0) / (NEAR_ZERO * reach))
+            step = max(NEAR_ZERO * reach, BELOW_LEAST * t[t > 0].min(initial=reach))
+            return Surrogate(self.term.weights * (t == 0) / step)
         return super().surrogate(np.where(t > 0, t, NEAR_ZERO * min(reach, natural)), kind)
 
 

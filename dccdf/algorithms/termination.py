@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from dccdf.algorithms.penalty_ccp import first_tau, penalty_ccp
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Outcome, Run
@@ -71,35 +69,40 @@ def finish(run: Run, tau: float, starts: list[Callable[[], Point]]) -> None:
     if best is None or state is None:
         assert failure is not None
         raise failure
+    exact = run.exact_fit and run.exact_fit.nearest(best.point)
+    if exact and run.stated.assess(exact[0]).beats(best, SAME) and not _is_near(run, exact[0], best.point):
+        descend_from(exact[0])
     run.outcome.history, run.last, run.tau = state
-    conclude(run, best)
+    conclude(run, best, exact or None)
 
 
-def conclude(run: Run, end: Assessment, *, has_descended: bool = True) -> None:
-    """Accept a point once it passes the check. Until then, descend from it another way."""
+def conclude(run: Run, end: Assessment, exact: tuple[Point, bool] | None = None) -> None:
+    """Accept a point once it passes the check. Until then, descend from it another way.
+
+    `exact` is a sparse fit, and whether it is likely exact. It replaces a point that is near it.
+    """
     outcome = run.outcome
+    # The first solve of a convex problem was only scaled by a guess, so it gets another chance.
+    is_excused = outcome.n_iter == 1 and run.last is not None and run.last[0].anchor is None
     while True:
+        is_exact = bool(exact and _is_near(run, exact[0], end.point))
+        if exact and is_exact and (refit := run.stated.assess(exact[0])).is_feasible:
+            last = min(run.model.sign * outcome.history[-1], refit.objective)
+            end, outcome.history[-1] = refit, run.model.sign * last
         assert run.last is not None
         majorant, multipliers, x = run.last[0], run.last[1].multipliers(), end.point.x
         if not (fault := run.check.fault(x, majorant, multipliers, run.options.tol)):
             break
         run.check_time()
-        # A first solve was only scaled by a guess, so its engine gets another chance.
-        if has_descended and not run.engines.reject(f"its answer fails the check: {fault}", x):
+        if not (is_excused or run.engines.reject(f"its answer fails the check: {fault}", x)):
             raise HaltError(Status.SOLVER_ERROR, f"The solver's answer is inaccurate: {fault}.")
         start = replace(end.point, violation=1.0)  # its objective may owe to a violation
-        end, has_descended = penalty_ccp(run, run.stated, start), True
-    outcome.best, outcome.is_final = end, False
+        end, is_excused = penalty_ccp(run, run.stated, start), False
+    outcome.best, outcome.is_final = end, bool(exact and exact[1])
+    outcome.likely_exact = outcome.is_final and is_exact
     outcome.duals = {} if run.form.integer.any() else run.model.duals(multipliers)
-    if run.exact_fit and (found := run.exact_fit.nearest(x)):
-        exact = run.stated.assess(replace(found[0], solver=end.point.solver))
-        is_near = norm_inf(run.form.scaling.apply(exact.point.x) - run.form.scaling.apply(x)) <= (
-            100 * run.form.tolerance * norm_inf(run.form.scaling.apply(x))
-        )
-        if exact.is_feasible and not run.check.infeasibility(exact.point.x):
-            outcome.is_final = found[1]
-            if is_near or exact.objective <= end.objective:  # the refit belongs to the last step
-                outcome.best, outcome.likely_exact = exact, found[1]
-                outcome.history[-1] = (
-                    run.model.sign * np.minimum(exact.objective, end.objective).item()
-                )
+
+
+def _is_near(run: Run, one: Point, other: Point) -> bool:
+    u, v = (run.form.scaling.apply(point.x) for point in (one, other))
+    return norm_inf(u - v) <= 100 * run.form.tolerance * norm_inf(u)

@@ -32,6 +32,9 @@ ENGINES = (
 NAMES = ("auto", "cvxpy", "active_set", "admm")
 #: After this many failures in a row, an engine is only a delay.
 PATIENCE = 3
+#: A point on the very edge of a domain may be outside it by the rounding of the caller's own
+#: expression. So once an answer has been rejected, points keep this far inside.
+MARGIN = 4e-15
 
 
 def choose(form: Form, settings: Settings) -> list[type[Engine]]:
@@ -111,6 +114,7 @@ class Fallbacks:
     def reject(self, reason: str, x: Array) -> bool:
         """Give up the way that gave the last answer, and return whether another is left."""
         self._failed(reason, x)
+        self._polish = Polisher(self.form, MARGIN)
         later = self._ways[next(i for i, way in enumerate(self._ways) if way is self._used) + 1 :]
         self._ways = later or self._ways
         return bool(later)

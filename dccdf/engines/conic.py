@@ -32,7 +32,10 @@ RADIUS, ROUNDS = 1e4, 5
 RAY = (1e2, 1e4, 1e6, 1e8, 1e10)
 #: How far to go from the edge of a domain towards its middle, tried in turn: for a value, and for
 #: a tangent, whose slope has to be one that solvers can take.
-HAIRS, SHARES = (1e-14, 1e-12, 1e-10, 1e-8), (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 1.0)
+HAIRS, SHARES = (
+    (1e-14, 1e-12, 1e-10, 1e-8, 1e-6),
+    (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 1.0),
+)
 #: A step is halved, up to so many times, while it grows a constraint's terms by more than this.
 HALVINGS, OVERSHOOT = 30, 1e6
 
@@ -197,6 +200,9 @@ class ConicEngine(Engine):
         """A point well inside all domains, if there is one."""
         if not (len(self._form.domain) or self._form.domain_cones):
             return None
-        program = interior_program(self._form, self._base)
-        solution = self._solver.solve(program, self._deadline, relaxed=True).solution
-        return None if solution is None else solution.x
+        for feasible in (True, False):  # the constraints may leave no room
+            program = interior_program(self._form, self._base, feasible=feasible)
+            answer = self._solver.solve(program, self._deadline, relaxed=True)
+            if answer.solution is not None and answer.value < -10 * self._form.tolerance:
+                return answer.solution.x
+        return None

@@ -104,11 +104,13 @@ def feasibility_program(form: Form, scaling: Scaling) -> ConicProgram:
     return program
 
 
-def interior_program(form: Form, scaling: Scaling) -> ConicProgram:
+def interior_program(form: Form, scaling: Scaling, *, feasible: bool) -> ConicProgram:
     """Return a program whose solution is near the centre, and inside every domain by about a unit."""
     program, margin = ConicProgram(form, scaling), cp.Variable()
     program.objective = cp.norm(program.u) / 1e3 / np.sqrt(form.size) - margin
     program.constraints.append(margin <= 1)
+    if feasible:
+        program.add_constraints()
     if len(form.domain):
         rows = program.convex_part(form.domain, program.row_factors(form.domain))
         program.constraints.append(rows + margin <= 0)

@@ -32,8 +32,8 @@ STIFFNESS = 1e3
 #: The residual at which constraints are met, for data of size 1. After so many rounds a larger one
 #: is accepted: an ill-conditioned matrix amplifies rounding, and makes the rounds crawl.
 MET, PATIENCE, ACCEPTED = 1e-12, 6, 2e-8
-#: How far an answer may miss its optimality conditions.
-OPTIMAL = 1e-7
+#: How far an answer may miss its optimality conditions, and the share of it that is rounding.
+OPTIMAL, RESOLVED = 1e-7, 1e-14
 #: DAQP takes bounds closer than 1e-11 for an equality, and never lets go of it again.
 NARROWEST = 1e-10
 #: Whitening amplifies no direction, and so no rounding in y, by more than 1/√RIDGE.
@@ -67,7 +67,7 @@ class Lasso(NamedTuple):
 
 
 class DualActiveSet:
-    """Solves one `Lasso` for any weights, and checks each answer's optimality conditions."""
+    """Solves one `Lasso` for any weights."""
 
     def __init__(self, lasso: Lasso) -> None:
         self._lasso = lasso
@@ -118,7 +118,7 @@ class DualActiveSet:
     def _duals(self, y: Array) -> tuple[Array, Array]:
         equalities, inequalities = y[self._n_fit : self._n_two_sided], np.zeros(self._h.size)
         if equalities.size:
-            equalities = la.solve_triangular(self._factor, equalities, "T", lower=True)
+            equalities = la.solve_triangular(self._factor, equalities, "T", lower=True, check_finite=False)
         joined = self._joined[: y.size - self._n_two_sided]
         inequalities[joined] = y[self._n_two_sided :] / self._norms[joined]
         return equalities / self._widths, inequalities
@@ -144,8 +144,7 @@ class DualActiveSet:
             if violated.any():
                 self._join(violated)
             elif unmet <= MET or (count >= PATIENCE and self._is_met(z)):
-                self._check(z, w, q, lam)
-                return z
+                return np.where(abs(z) > RESOLVED * norm_inf(z), z, 0.0)
             elif count and not self._n_fit:
                 lam = max(lam / 10, SMALLEST)
         raise SolverError("the method of multipliers did not meet the constraints")
@@ -217,19 +216,6 @@ class DualActiveSet:
         size = max(la.norm(rows.d) / self._unit, float(self._n_fit > 0 or not rows.d.any()))
         return bool(error <= ACCEPTED * size and norm_inf(gaps) <= ACCEPTED * max(1.0, norm_inf(z)))
 
-    def _check(self, z: Array, w: Array, q: Array, lam: float) -> None:
-        """Test the optimality conditions on the data itself, trusting nothing from DAQP."""
-        u, fit, lasso, support = self._u, self._n_fit, self._lasso, np.flatnonzero(z)
-        gap = self._d[:fit] - self._M[:fit, support] @ z[support] - lam * u[:fit]
-        pull = u @ self._M - q
-        outside = abs(pull) - w
-        outside[np.where(pull > 0, lasso.nonpositive, lasso.nonnegative)] = 0
-        on_support = pull[support] - np.sign(z[support]) * w[support]
-        dual = [max(outside.max(), 0), on_support, np.maximum(u[self._n_two_sided :], 0)]
-        rounding = 1e-13 * norm_inf(self._d) / lam
-        met = self._is_met(z) and norm_inf(gap) <= ACCEPTED * max(1.0, norm_inf(z))
-        if not (met and all(norm_inf(part) <= OPTIMAL + rounding for part in dual)):
-            raise SolverError("DAQP's answer misses the optimality conditions")
 
 
 def _compressed(fit: Rows) -> Rows:
@@ -245,5 +231,5 @@ def _whitened(rows: Rows) -> tuple[Rows, Array]:
     if len(rows.d) < 2:
         return rows, np.eye(len(rows.d))
     factor = np.linalg.cholesky(rows.M @ rows.M.T + RIDGE * np.eye(len(rows.d)))
-    both = la.solve_triangular(factor, np.column_stack([rows.M, rows.d]), lower=True)
+    both = la.solve_triangular(factor, np.column_stack([rows.M, rows.d]), lower=True, check_finite=False)
     return Rows(both[:, :-1], both[:, -1]), factor

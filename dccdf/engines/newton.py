@@ -1,4 +1,4 @@
-"""The engine for a logistic loss: Newton's method, in which each step is a quadratic program.
+"""The engine for a logistic or Poisson loss: Newton's method, in which each step is a quadratic program.
 
 It takes a fraction of an exponential-cone solver's time, and its zeros are exact.
 """
@@ -24,12 +24,14 @@ from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form
 from dccdf.problem.subproblem import Majorant, Multipliers, Solution
 
-#: A step that promises less than this share of the loss's weights is the last, as the next would
+#: A step that promises less than this share of the loss's weights and curvature is the last, as the next would
 #: promise about its square: for an answer, and for a mere step towards one.
 FINE, ROUGH = 1e-11, 1e-4
 #: A row's curvature is at least this share of its slope. Else a row that is far on the wrong side
 #: would get a target too large for the quadratic program to resolve the others.
 LEAST_CURVATURE = 1e-3
+#: A larger slope would overflow in the quadratic program.
+STEEPEST = 1e100
 STEPS, HALVINGS = 100, 40
 #: What solves a step, and about how many steps a subproblem takes.
 _INNER, _TYPICAL_STEPS = (ActiveSetEngine, AdmmEngine, InteriorPoint), 3
@@ -42,9 +44,9 @@ class NewtonEngine(Engine):
 
     @staticmethod
     def refusal(form: Form, settings: Settings) -> str:
-        others = [atom for _, atom in form.objective.convex if not _is_logistic(atom)]
+        others = [atom for _, atom in form.objective.convex if not _is_smooth(atom)]
         if len(others) != len(form.objective.convex) - 1 or form.ball:
-            return "a model without one logistic loss, or with a noise ball"
+            return "a model without one logistic or exponential loss, or with a noise ball"
         return quadratic.refusal(form, settings, others)
 
     @staticmethod
@@ -60,7 +62,7 @@ class NewtonEngine(Engine):
 
     def solve(self, majorant: Majorant) -> Solution:
         form = self._form
-        C, logistic = next(pair for pair in form.objective.convex if _is_logistic(pair[1]))
+        C, smooth = next(pair for pair in form.objective.convex if _is_smooth(pair[1]))
 
         def merit(x: Array) -> float:
             return majorant.objective(form.terms, form.point(x))
@@ -72,8 +74,8 @@ class NewtonEngine(Engine):
             goal = self._inner(inner, self._settings).solve(replace(majorant, anchor=None))
             step = goal.x - x
             promise = np.linalg.norm(squares.inputs.matrix @ step) ** 2
-            if promise <= (ROUGH if majorant.rough else FINE) * C.sum():
-                multipliers = partial(_renamed, goal, squares, logistic, roots)
+            if promise <= (ROUGH if majorant.rough else FINE) * (C.sum() + roots @ roots):
+                multipliers = partial(_renamed, goal, squares, smooth, roots)
                 return replace(goal, multipliers=multipliers)
             for share in 0.5 ** np.arange(HALVINGS):
                 if (after := merit(x + share * step)) <= before - share * promise / 4:
@@ -84,29 +86,33 @@ class NewtonEngine(Engine):
         raise SolverError("Newton's method did not settle", x)
 
 
-def _is_logistic(atom: Atom) -> bool:
-    is_logistic = isinstance(atom, Composite) and isinstance(atom.tree, cp.logistic)
-    return is_logistic and isinstance(atom.tree.args[0], cp.Variable)  # type: ignore[attr-defined]
+def _is_smooth(atom: Atom) -> bool:
+    """Return whether the atom is the logistic or the exponential function of what is affine."""
+    if not (isinstance(atom, Composite) and type(atom.tree) in (cp.logistic, cp.exp)):
+        return False
+    return atom.parents[0] is atom.tree
 
 
 def _quadratic_model(form: Form, x: Array) -> tuple[Form, Norms, Array]:
-    """Return the form whose squares have the logistic loss's slope and curvature at x.
+    """Return the form whose squares have the smooth loss's slope and curvature at x.
 
     With it come the atom of those squares, and the factors of its rows.
     """
-    C, atom = next(pair for pair in form.objective.convex if _is_logistic(pair[1]))
+    C, atom = next(pair for pair in form.objective.convex if _is_smooth(pair[1]))
     rows, v = atom.inputs, atom.inputs(x)
-    right = np.maximum(expit(-v), LEAST_CURVATURE)
-    roots = np.sqrt(C.T @ np.ones(1) * expit(v) * right)
+    with np.errstate(over="ignore"):  # the slope, and the curvature over the slope
+        slope, ratio = (np.exp(v), 1.0) if type(atom.tree) is cp.exp else (expit(v), expit(-v))
+    ratio = np.maximum(ratio, LEAST_CURVATURE)
+    roots = np.sqrt(C.T @ np.ones(1) * np.minimum(slope, STEEPEST) * ratio)
     squares = Norms(
-        Affine(scaled(rows.matrix, roots), roots * (rows.offset - v + 1 / right)), v.size, 2
+        Affine(scaled(rows.matrix, roots), roots * (rows.offset - v + 1 / ratio)), v.size, 2
     )
     others = tuple(pair for pair in form.objective.convex if pair[1] is not atom)
     objective = replace(form.objective, convex=(*others, (np.full((1, 1), 0.5), squares)))
     return replace(form, objective=objective), squares, roots
 
 
-def _renamed(solution: Solution, squares: Norms, logistic: Any, roots: Array) -> Multipliers:
+def _renamed(solution: Solution, squares: Norms, smooth: Any, roots: Array) -> Multipliers:
     multipliers = solution.multipliers()
-    multipliers[logistic] = roots * multipliers.pop(squares)
+    multipliers[smooth] = roots * multipliers.pop(squares)
     return multipliers

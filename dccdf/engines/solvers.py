@@ -90,7 +90,8 @@ def interior_point_cost(form: Form) -> Cost:
         side, each = min(M.shape), M.size / max(M.shape)
         band = np.mean(abs(np.diff(M.indices))) * each if sp.issparse(M) and M.size > 1 else side
         operations += M.size * each + side * min(band, side * min(each / 10, 1) ** 1.5) ** 2
-    return Cost(1e-3 + 1e-6 * nonzeros + 3e-9 * operations, PER_NONZERO * nonzeros)
+    lines = form.size + sum(map(len, form.blocks))
+    return Cost(1e-3 + 5e-6 * lines + 1e-6 * nonzeros + 3e-9 * operations, PER_NONZERO * nonzeros)
 
 
 def default_solvers(problem: QuietProblem) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from dccdf.numerics import Array, dense
 Matrix = Any
 #: Blocks are joined into a dense matrix if the dense ones fill this share of it.
 FILLED = 0.25
+#: With more entries than this, picking a few columns is quicker than a whole product.
+LARGE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Affine:
     offset: Array
 
     def __call__(self, x: Array) -> Array:
+        if not self.offset.size:
+            return self.offset
         if self.picks is not None:
             columns, coefficients = self.picks
             return coefficients * x[columns] + self.offset
@@ -56,22 +60,24 @@ class Affine:
         return M.indices, M.data
 
     @cached_property
-    def absolute(self) -> Matrix:
-        """The entries' absolute values. An operator's are taken to be all alike."""
+    def absolute(self) -> "Affine":
+        """The map of the absolute values. An operator's entries are taken to be all alike."""
         if not self.is_operator:
-            return abs(self.matrix)
+            is_nonnegative = self.picks is not None and (self.picks[1] >= 0).all()
+            return Affine(self.matrix if is_nonnegative else abs(self.matrix), abs(self.offset))
         (m, n), rng = self.matrix.shape, np.random.default_rng(0)
         typical = np.linalg.norm(self.matrix @ rng.standard_normal(n)) / np.sqrt(m * n)
-        return LinearOperator(
+        alike = LinearOperator(
             (m, n),
             lambda x: np.full(m, typical * np.linalg.norm(x)),
             lambda y: np.full(n, typical * np.linalg.norm(y)),
             dtype=float,
         )
+        return Affine(alike, abs(self.offset))
 
     def terms(self, x: Array) -> Array:
         """Return the sum of the absolute values of each row's terms."""
-        return times(self.absolute, abs(x)) + abs(self.offset)
+        return self.absolute(abs(x))
 
     def reach(self, unit: Array) -> Array:
         """Return how far each row typically moves, if each entry of x moves by its unit."""
@@ -79,7 +85,7 @@ class Affine:
             return abs(self.picks[1]) * unit[self.picks[0]]
         if isinstance(self.matrix, np.ndarray):
             return np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, unit**2))
-        return self.absolute @ unit if self.is_operator else np.sqrt(self.matrix**2 @ unit**2)
+        return self.absolute.matrix @ unit if self.is_operator else np.sqrt(self.matrix**2 @ unit**2)
 
     def adjoint(self, y: Array) -> Array:
         """Return matrixᵀ·y."""
@@ -90,7 +96,8 @@ class Affine:
 
 def times(matrix: Matrix, x: Array) -> Array:
     """Return matrix·x, from few columns where x is sparse."""
-    if isinstance(matrix, np.ndarray) and 8 * (support := np.flatnonzero(x)).size < x.size:
+    is_large = isinstance(matrix, np.ndarray) and matrix.size > LARGE
+    if is_large and 8 * (support := np.flatnonzero(x)).size < x.size:
         return matrix[:, support] @ x[support]
     return matrix @ x
 
@@ -129,13 +136,18 @@ def selection(columns: Array, count: int, coefficients: Any = 1.0) -> sp.csr_arr
     return sp.csr_array((data, columns[used], np.append(0, np.cumsum(used))), (columns.size, count))
 
 
+@lru_cache(maxsize=16)
+def identity(count: int) -> sp.csr_array:
+    return selection(np.arange(count), count)
+
+
 def assemble(blocks: Sequence[tuple[int, int, Matrix]], shape: tuple[int, int]) -> Matrix:
     """Return the sum of blocks, each given with its first row and column."""
     blocks = [block for block in blocks if 0 not in block[2].shape]
     if len(blocks) == 1 and blocks[0][2].shape == shape:
         return blocks[0][2]
     if not blocks:
-        return np.zeros(shape) if 0 in shape else sp.csr_array(shape)
+        return np.zeros(shape) if min(shape) <= 1 else sp.csr_array(shape)
     dtype = np.result_type(*{M.dtype for *_, M in blocks}, float)
     placed = [(slice(i, i + M.shape[0]), slice(j, j + M.shape[1]), M) for i, j, M in blocks]
     if any(isinstance(M, LinearOperator) for *_, M in blocks):
@@ -157,6 +169,8 @@ def assemble(blocks: Sequence[tuple[int, int, Matrix]], shape: tuple[int, int]) 
 
 def stack(maps: Sequence[Affine], columns: int) -> Affine:
     """Return the map whose rows are those of the maps in turn."""
+    if len(maps := [part for part in maps if len(part)]) == 1:
+        return maps[0]
     starts = np.cumsum([0, *map(len, maps)])
     blocks = [(start, 0, part.matrix) for start, part in zip(starts, maps, strict=False)]
     offset = np.concatenate([np.zeros(0), *(part.offset for part in maps)])

@@ -22,7 +22,9 @@ class Canonicalizer:
     `values` overrides Parameters and `variables` replaces variables, by `id`. With `guess`, one that is unset gets a value of its sign.
     """
 
-    def __init__(self, values: dict[int, Any], variables: dict[int, Any], *, guess: bool = False) -> None:
+    def __init__(
+        self, values: dict[int, Any], variables: dict[int, Any], *, guess: bool = False
+    ) -> None:
         self.constraints: list[cp.Constraint] = []
         #: Each new variable, with the expression that it stands for, if any.
         self.variables: list[tuple[cp.Variable, Any]] = []

@@ -48,7 +48,7 @@ class Check:
         """Return what x violates by more than the tolerance, or "" if it is feasible."""
         at = self._at(x)
         for stated, arguments, violation in self._violations(at):
-            excess = violation - FLOOR * self._tolerance
+            excess = np.where(violation < np.inf, violation - FLOOR * self._tolerance, np.nan)
             if not (excess <= 0).all():
                 errors = [at.error(argument, self._tolerance) for argument in arguments]
                 is_cone = not isinstance(
@@ -92,8 +92,12 @@ class Check:
             return False
         values = self._model.sign * np.array([self.measure(x)[0] for x in points])
         if values[-1] == -np.inf:  # as for log(0). Just outside a domain that value means nothing.
-            missed = (stated for stated, _, by in self._violations(self._at(points[-1])) if by.any())
-            return all(any(stated is own for own in self._model.problem.constraints) for stated in missed)
+            missed = (
+                stated for stated, _, by in self._violations(self._at(points[-1])) if by.any()
+            )
+            return all(
+                any(stated is own for own in self._model.problem.constraints) for stated in missed
+            )
         drops = -np.diff(values)
         return drops.size > 1 and all(new > old / 2 > 0 for old, new in pairwise(drops))
 

@@ -81,7 +81,9 @@ class Cone(Detached):
         """Return the constraint on e, scaled for e near v."""
         scale = norm_inf(np.maximum(abs(v), reach)) or 1.0
         arguments = self.split(e / scale)
-        if isinstance(self.tree, cp.PowConeND):  # Clarabel panics unless the weights sum to 1 exactly
+        if isinstance(
+            self.tree, cp.PowConeND
+        ):  # Clarabel panics unless the weights sum to 1 exactly
             axis, alpha = self.tree.axis, self.tree.alpha.value
             ends = np.round(np.cumsum(alpha, axis) / alpha.sum(axis, keepdims=True) * 2**48) / 2**48
             return cp.PowConeND(*arguments.values(), np.diff(ends, axis=axis, prepend=0), axis)

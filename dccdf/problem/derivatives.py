@@ -35,7 +35,11 @@ def jacobians(atom: Any, values: list[Any]) -> list[Any]:
         own, axis = places(x.shape), atom.axis or 0
         x, own = (x.ravel(), own.ravel()) if atom.axis is None else (x, own)
         steps = np.indices(x.shape)[axis] * (x == np.maximum.accumulate(x, axis))
-        return [selection(flat(np.take_along_axis(own, np.maximum.accumulate(steps, axis), axis)), x.size)]
+        return [
+            selection(
+                flat(np.take_along_axis(own, np.maximum.accumulate(steps, axis), axis)), x.size
+            )
+        ]
     if isinstance(atom, api.quantum_rel_entr):
         return [summation(x.shape, None, G) for G in _relative_entropy(x, dense(values[1]))]
     if isinstance(atom, cp.quad_over_lin):

@@ -61,7 +61,7 @@ def dual_bound(
         nonlocal slope, forces
         pushed.append((rows, pooled))
         if y.any():
-            slope, forces = slope + rows.adjoint(y), forces + rows.absolute.T @ abs(y)
+            slope, forces = slope + rows.adjoint(y), forces + rows.absolute.adjoint(abs(y))
 
     def given(key: Any, count: int) -> Array:
         return multipliers.get(key, np.zeros(count))
@@ -107,7 +107,7 @@ def dual_bound(
         descent += gain
         if isinstance(atom, Norms) and atom.degree == 2:
             curvature = 2 * atom.repeated(outer.slope)
-            excused += form.precision * (atom.inputs.absolute.T @ (curvature * far))
+            excused += form.precision * (atom.inputs.absolute.adjoint(curvature * far))
         if weights is not None and (weights.any() or inputs):
             constraints += _weighted(weights, atom.value(v)) + g @ (at_x - v)
 
@@ -133,12 +133,18 @@ def _room(form: Form, blocks: list[tuple[Affine, bool]], x: Array, entries: Arra
     columns, distances = [np.zeros(0, dtype=int)], [np.zeros(0)]
     for rows, pooled in blocks if entries.size else ():
         if len(rows) and not rows.is_operator and rows is not form.objective.affine:
-            sizes = abs(rows(x)) + rows.absolute @ abs(x - form.scaling.centre)
-            M = sp.coo_array(rows.absolute[:, entries])
+            sizes = abs(rows(x)) + rows.absolute.matrix @ abs(x - form.scaling.centre)
+            M = sp.coo_array(rows.absolute.matrix[:, entries])
             columns.append(M.col)
             distances.append((sizes.max() if pooled else sizes[M.row]) / positive(M.data, np.inf))
-    room = ndimage.median(np.concatenate(distances), np.concatenate(columns), range(entries.size)) if sum(map(len, columns)) else 0.0
-    return np.minimum(positive(np.asarray(room), 0.0), (form.bounds.upper - form.bounds.lower)[entries])
+    room = (
+        ndimage.median(np.concatenate(distances), np.concatenate(columns), range(entries.size))
+        if sum(map(len, columns))
+        else 0.0
+    )
+    return np.minimum(
+        positive(np.asarray(room), 0.0), (form.bounds.upper - form.bounds.lower)[entries]
+    )
 
 
 def _radial(atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array) -> tuple[Array, float]:

@@ -34,6 +34,8 @@ class Function:
         return len(self.affine)
 
     def __call__(self, x: Array) -> Array:
+        if not self.atoms:
+            return self.affine(x)
         with np.errstate(all="ignore"):
             return sum((C @ a.value(a.inputs(x)) for C, a in self.atoms), self.affine(x))
 
@@ -144,13 +146,13 @@ class Form:
         """Whether there are concave parts besides the penalties."""
         return bool(self.objective.concave or self.dc_constraints.concave)
 
-    @property
+    @cached_property
     def atoms(self) -> list[Atom]:
         """Every atom, with the terms' arguments."""
         pairs = self.objective.atoms + self.convex.atoms + self.dc_constraints.atoms
         return [atom for _, atom in pairs] + [term.argument for term in self.terms]
 
-    @property
+    @cached_property
     def blocks(self) -> list[Affine]:
         """The linear constraints, and the inputs of every atom and cone."""
         return [self.equalities, self.inequalities, *(a.inputs for a in (*self.atoms, *self.cones))]

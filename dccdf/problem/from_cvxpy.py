@@ -201,7 +201,9 @@ def _settled(rows: Affine) -> Affine:
     tiny = (rows.offset != 0) & (abs(rows.offset) <= PRECISION)
     if not tiny.any():
         return rows
-    return Affine(rows.matrix, rows.offset * ~(tiny & (rows.reach(np.ones(rows.matrix.shape[1])) == 0)))
+    return Affine(
+        rows.matrix, rows.offset * ~(tiny & (rows.reach(np.ones(rows.matrix.shape[1])) == 0))
+    )
 
 
 def _sides(node: Any, C: Any) -> tuple[sp.csr_array, sp.csr_array]:

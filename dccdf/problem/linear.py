@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -12,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from dccdf import cvxpy_api as api
 from dccdf.expressions import Evaluation, is_linear, numeric
 from dccdf.numerics import ROUNDING, Array, flat
-from dccdf.problem.affine import Affine, Matrix, assemble, product, scaled, selection
+from dccdf.problem.affine import Affine, Matrix, assemble, identity, product, scaled, selection
 from dccdf.problem.variables import Layout
 
 
@@ -36,14 +37,13 @@ class Combination:
     def __getitem__(self, rows: Array) -> "Combination":
         return self.mapped(selection(rows, self.offset.size))
 
-    @property
+    @cached_property
     def atoms(self) -> list[tuple[Any, Matrix]]:
         """The nonlinear atoms, with their matrices."""
         return [(node, self.matrix(key)) for key, (node, _) in self.sources.items() if node.args]
 
     def matrix(self, key: int) -> Matrix:
-        matrix, count = self.sources[key][1], self.offset.size
-        return selection(np.arange(count), count) if matrix is None else matrix
+        return identity(self.offset.size) if (M := self.sources[key][1]) is None else M
 
     def mapped(self, T: Matrix) -> "Combination":
         """Return T·self."""
@@ -99,7 +99,8 @@ class LinearReader:
         own = self.known[id(node)][1]
         if shape is None or node.size == np.prod(shape):
             return own
-        return own[flat(np.broadcast_to(places(node.shape), shape))]
+        rows = flat(np.broadcast_to(places(node.shape), shape))
+        return own[rows] if own.sources else Combination({}, own.offset[rows])
 
     def affine(self, parts: Sequence[Combination]) -> Affine:
         """Return the variables' share of real combinations, stacked, as a map of x."""

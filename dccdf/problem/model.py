@@ -51,7 +51,9 @@ class Model:
         self._copies = {id(v): distinct.setdefault((v.id, v.name(), v.shape), v) for v in found}
         self.variables = list(distinct.values())
 
-        canonical = Canonicalizer({id(p): value for p, value in parameters}, self._copies, guess=rules_only)
+        canonical = Canonicalizer(
+            {id(p): value for p, value in parameters}, self._copies, guess=rules_only
+        )
         objective = canonical(problem.objective.expr)
         stated = [canonical(constraint) for constraint in problem.constraints]
         attributes = [canonical(c) for variable in self.variables for c in variable.domain]
@@ -105,7 +107,7 @@ class Model:
         form, used = self.form, np.zeros(self.form.size)
         concave = [atom for _, atom in form.objective.concave + form.dc_constraints.concave]
         for atom in concave + [term.argument for term in form.terms]:
-            used += atom.inputs.absolute.T @ np.ones(len(atom.inputs))
+            used += atom.inputs.absolute.adjoint(np.ones(len(atom.inputs)))
         parts = np.split(used, self.layout.starts[1:])
         return [v for v, part in zip(self.variables, parts, strict=False) if part.any()]
 

@@ -1,5 +1,7 @@
 """Make exact the zeros that a solver has only approached, so that a count can see them."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -20,9 +22,13 @@ ALTERNATIONS = 20
 
 
 class Polisher:
-    """Polishes the points of one form."""
+    """Polishes the points of one form. They stay inside its inequalities by a relative `margin`."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, margin: float = 0.0) -> None:
+        if margin:
+            rows = form.inequalities
+            inside = Affine(rows.matrix, rows.offset + margin * rows.terms(form.scaling.centre))
+            form = replace(form, inequalities=inside)
         self._form = form
         arguments = [term.argument for term in form.terms]
         self._spectra = [a for a in arguments if isinstance(a, SingularValues)]
@@ -57,7 +63,7 @@ class Polisher:
             if not (blamed := self._objections(raw, point)).any():
                 return point
             suspects = (blamed & fixed) * np.clip(entries, ROUNDING, 1)
-            touching = (self._combinations.absolute @ blamed > 0) * (rows <= 1) * rows
+            touching = (self._combinations.absolute.matrix @ blamed > 0) * (rows <= 1) * rows
             least = max(norm_inf(suspects), norm_inf(touching)) / RELEASE
             if not least:
                 break
@@ -120,7 +126,7 @@ class Polisher:
         if linear[2].any() or worse.any() or not point.loss <= raw.loss + allowed:
             return np.ones(form.size, dtype=bool)
         pairs = zip((form.equalities, form.inequalities), linear, strict=False)
-        blamed = sum(rows.absolute.T @ own.astype(float) for rows, own in pairs if own.any())
+        blamed = sum(rows.absolute.adjoint(own + 0.0) for rows, own in pairs if own.any())
         return (blamed + np.zeros(form.size) > 0) | (not point.is_feasible and not harmed.any())
 
 

@@ -48,7 +48,9 @@ def with_scaling(form: Form, starts: Array) -> Form:
         shrunk = _units(form, Scaling(fitted, error), starts)
         if not (offset := OFFSET * shrunk < abs(fitted - centre)).any():
             break
-        centre = np.where(offset | (centre != 0), fitted, centre)
+        for first, last in pairwise(starts):
+            offset[first:last] = offset[first:last].any()
+        centre = np.where(offset, fitted, centre)
         unit = np.maximum(_units(form, Scaling(centre, error), starts), error * (centre != 0))
     scaling = Scaling(centre, np.maximum(unit, form.integer))
     terms = tuple(_sized(term, scaling, starts) for term in form.terms)
@@ -66,7 +68,9 @@ def local(form: Form, base: Scaling, x: Array) -> Scaling:
 
 def zoomed(form: Form, base: Scaling, x: Array) -> Scaling:
     """Return a scaling around x, for a closer look than the data suggested."""
-    unit = _units(form, Scaling(x, ROUNDING * abs(x)), np.array([0, form.size]), default=base.unit / ZOOM)
+    unit = _units(
+        form, Scaling(x, ROUNDING * abs(x)), np.array([0, form.size]), default=base.unit / ZOOM
+    )
     return Scaling(x, np.maximum(np.clip(unit, base.unit / ZOOM, base.unit), form.integer))
 
 
@@ -140,13 +144,13 @@ def _balanced(witnesses: Iterator[Witnesses], known: Array) -> Array:
 def _firm_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
     """Equalities, and the inputs of atoms and cones. Rows that are summed speak with one voice."""
     blocks = [(form.equalities, None), *((cone.inputs, None) for cone in form.cones)]
-    in_objective = {id(atom) for _, atom in form.objective.atoms}
+    in_sums = {id(atom) for _, atom in form.objective.atoms} | {id(t.argument) for t in form.terms}
     for rows, atom in blocks + [(atom.inputs, atom) for atom in form.atoms]:
         constants = _constants(rows, centre)
         if isinstance(atom, Composite):
             constants += atom.of_parents(EXPONENTIAL)
-        if len(rows) and (constants.any() or unit.any()):
-            summed = atom is not None and (atom.size == 1 or id(atom) in in_objective)
+        if len(rows) and (constants.any() or (unit.any() and rows.picks is None)):
+            summed = atom is not None and (atom.size == 1 or id(atom) in in_sums)
             yield _squared(rows, constants, pooled=summed and (atom.degree or 0) >= 1)
 
 
@@ -173,13 +177,13 @@ def _constants(rows: Affine, centre: Scaling) -> Array:
     x, error = centre
     values, noise = rows.offset, np.finfo(float).eps * 10 * norm_inf(rows.offset)
     if error.any():
-        values, noise = rows(x), rows.absolute @ error + noise * (abs(rows.offset) <= noise)
+        values, noise = rows(x), rows.absolute.matrix @ error + noise * (abs(rows.offset) <= noise)
     return np.where(abs(values) > noise, values**2, 0.0)
 
 
 def _squared(rows: Affine, constants: Array, *, pooled: bool = False) -> Witnesses:
     if rows.is_operator:
-        return rows.absolute.rmatvec(np.ones(len(rows)))[None] ** 2, constants.sum()[None]
+        return rows.absolute.adjoint(np.ones(len(rows)))[None] ** 2, constants.sum()[None]
     S = rows.matrix**2
     return ((np.ones(len(rows)) @ S)[None], constants.sum()[None]) if pooled else (S, constants)
 

@@ -1,25 +1,28 @@
 """Each engine, held to CVXPY's optimum of the same subproblem."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dccdf.engines.backends import ActiveSet, InteriorPoint, Simplex
-from dccdf.engines.protocol import SolverError
-from dccdf.engines.warm import WarmEngine
-from dccdf.model.compiled import Compiled
-from dccdf.model.fit import Fit
-from dccdf.model.model import Model
-from dccdf.model.program import Majorant
-from dccdf.model.reading import copy_of
 from scipy.sparse.linalg import aslinearoperator
 
 import dccdf
+from dccdf.algorithms.options import Options
 from dccdf.engines.active_set import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.base import Settings
+from dccdf.engines.conic import ConicEngine
 from dccdf.engines.dual import DualActiveSet
+from dccdf.engines.newton import NewtonEngine
+from dccdf.engines.parametric_qp import InteriorPoint, Simplex
 from dccdf.experiments import correlated, oversampled_dct
 from dccdf.penalties.surrogates import Surrogate
+from dccdf.problem.duality import dual_bound
+from dccdf.problem.model import Model
+from dccdf.problem.subproblem import Majorant
+from dccdf.recovery.problem import Recovery
 from tests.cases import DENOISED, X_R, close, denoising, planted, recovery
 
 
@@ -40,13 +43,13 @@ def weight_sequence(rng, count):
     return [np.ones(count), spread, np.where(rng.random(count) < 4 / count, 0, spread)]
 
 
-ENGINES = {
-    "active_set": ActiveSetEngine,
-    "admm": AdmmEngine,
-    "matrix-free": lambda fit: AdmmEngine(
-        Fit(aslinearoperator(fit.A), fit.y, fit.penalty, fit.weights, fit.noise)
-    ),
-}
+def minimiser(engine, model, weights):
+    """Return an engine's z, once its multipliers have closed the duality gap."""
+    majorant = Majorant((Surrogate(weights),))
+    solution = engine.solve(majorant)
+    bound = dual_bound(model.form, solution.x, solution.multipliers(), majorant)
+    assert abs(bound.constraints) + bound.descent <= 1e-5
+    return model.values(solution.x)[0]
 
 
 @pytest.mark.parametrize("form", ["exact", "noise", "lam"])
@@ -66,7 +69,9 @@ def test_array_engines(engine, kind, form):
     A = matrix(kind, rng)
     y = A[:, :5] @ rng.normal(size=5)
     noise = {"exact": 0.0, "noise": 0.1 * np.linalg.norm(y), "lam": None}[form]
-    solver = ENGINES[engine](Fit(A, y, dccdf.L1(), np.ones(A.shape[1]), noise))
+    data = aslinearoperator(A) if engine == "matrix-free" else A
+    model = replace(Recovery.of(data, y, dccdf.L1(), None, None), noise=noise).model(Options())
+    solver = (ActiveSetEngine if engine == "active_set" else AdmmEngine)(model.form, Settings())
     for weights in weight_sequence(rng, A.shape[1]):
         z = cp.Variable(A.shape[1])
         cost, residual = 0.1 * weights @ cp.abs(z), A @ z - y
@@ -77,7 +82,7 @@ def test_array_engines(engine, kind, form):
                 cp.Minimize(cost), [cp.norm(residual) <= noise if noise else residual == 0]
             )
         optimum = problem.solve(cp.CLARABEL)
-        z.value = solver.solve(Majorant((Surrogate(0.1 * weights),))).x
+        z.value = minimiser(solver, model, 0.1 * weights)
         assert problem.objective.value == pytest.approx(optimum, rel=1e-5, abs=1e-7)
         assert all(np.max(c.violation()) <= 1e-6 for c in problem.constraints)
 
@@ -96,28 +101,27 @@ LOSSES = {
     "form": lambda r, z: cp.quad_form(z, np.eye(z.size) + 0.5) + cp.sum(r),
     "huber": lambda r, z: cp.sum(cp.huber(r)),
     "absolute": lambda r, z: cp.norm1(r),
+    "hinge": lambda r, z: cp.sum(cp.pos(1 - r)),
+    "logistic": lambda r, z: cp.sum(cp.logistic(r)),
+    "poisson": lambda r, z: cp.sum(cp.exp(r) - 2 * r),
 }
 
 
 @pytest.mark.parametrize("constraints", CONSTRAINTS)
 @pytest.mark.parametrize("loss", LOSSES)
-def test_compiled_backends(loss, constraints):
+def test_every_engine_that_takes_a_model(loss, constraints):
     rng, z = np.random.default_rng(list(map(ord, loss + constraints))), cp.Variable(20)
-    smooth = LOSSES[loss](rng.normal(size=(10, 20)) @ z - rng.normal(size=10), z)
+    smooth = LOSSES[loss](rng.normal(size=(30, 20)) @ z - rng.normal(size=30), z)
     stated = CONSTRAINTS[constraints](z, rng)
-    compiled = Compiled(Model(copy_of(cp.Problem(cp.Minimize(smooth + dccdf.L1()(z)), stated))))
-    backends = [ActiveSet, InteriorPoint, *[Simplex] * (loss == "absolute")]
-    engines = [WarmEngine(compiled, backend(compiled.quadratic)) for backend in backends]
+    model = Model(cp.Problem(cp.Minimize(smooth + dccdf.L1()(z)), stated))
+    kinds = (ActiveSetEngine, AdmmEngine, NewtonEngine, Simplex, InteriorPoint, ConicEngine)
+    engines = [e(model.form, Settings()) for e in kinds if not e.refusal(model.form, Settings())]
+    assert len(engines) > 1 or constraints == "ball"
     for weights in weight_sequence(rng, 20):
         problem = cp.Problem(cp.Minimize(smooth + weights @ cp.abs(z)), stated)
         optimum = problem.solve(cp.CLARABEL)
         for engine in engines:
-            try:
-                z.value = engine.solve(Majorant((Surrogate(weights),))).x
-            except SolverError:
-                # The ball's many dependent rows can defeat DAQP, which may decline but not err.
-                assert (constraints, engine) == ("ball", engines[0])
-                continue
+            z.value = minimiser(engine, model, weights)
             assert problem.objective.value == pytest.approx(optimum, rel=1e-6, abs=1e-6)
             assert all(np.max(c.violation()) <= 1e-7 for c in stated)
 
@@ -160,9 +164,10 @@ def test_the_choice_follows_structure_and_size():
     big = sp.random_array((1500, 3000), density=0.004, rng=0, format="csr")
     assert dccdf.recover(A, y).solver == "active_set"
     assert dccdf.recover(A, y, constraints=lambda z: [z <= 9]).solver == "active_set"
-    assert dccdf.recover(A, y, constraints=lambda z: [cp.norm(z) <= 9]).solver == "CLARABEL"
+    assert dccdf.recover(A, y, constraints=lambda z: [cp.norm(z, 3) <= 9]).solver == "CLARABEL"
     assert dccdf.recover(aslinearoperator(A), y).solver == "admm"
     assert dccdf.recover(big, big[:, :9] @ np.ones(9), dccdf.L1(), lam=0.1).solver == "admm"
-    assert dccdf.solve(denoising(np.arange(500.0))[1]).solver == "CLARABEL"
-    assert dccdf.solve(denoising(np.tile(DENOISED, 500))[1]).solver == "OSQP"
-    assert dccdf.solve(recovery(A=sp.eye_array(500), y=np.ones(500))[1]).solver == "HIGHS"
+    assert dccdf.solve(denoising(np.tile(DENOISED, 5000))[1]).solver == "admm"
+    z, steps = cp.Variable(3000), np.arange(3000) // 1000
+    jumps = dccdf.MCP(0.1)(cp.diff(z))
+    assert dccdf.solve(cp.Problem(cp.Minimize(cp.norm1(z - steps) + jumps))).solver == "CLARABEL"

@@ -3,10 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from dccdf.model.tangent import Tangent
-from dccdf.model.trees import entries
 
 import dccdf
+from dccdf.problem.model import Model
 from tests.cases import A_R, DENOISED, Y_R, V, close, denoising, mcp, recovery
 
 J = dccdf.Exponential()
@@ -53,7 +52,7 @@ def test_accepted(problem):
         (minimise(cp.sqrt(cp.square(u) + 1)), "not a sum of convex, concave and penalty"),
         (minimise(cp.quad_form(x, np.diag([1, -1, 1]))), "two semidefinite"),
         (minimise(0, cp.SOC(cp.square(u), x)), "cone"),
-        (minimise(J(x) + cp.transforms.indicator([x >= 1])), "indicator hides"),
+        (minimise(J(x) - cp.transforms.indicator([x >= 1])), "no tangent"),
     ],
 )
 def test_refused(problem, message):
@@ -94,17 +93,21 @@ def test_bad_data_is_named_and_the_model_is_left_alone(problem, message):
         lambda X: cp.abs(X[0] + 1j * X[1]),
         lambda X: cp.norm(X[0] * (1 + 2j) - 1j * X[1]),
         lambda X: cp.square(X[0, 0]),
+        lambda X: cp.cummax(X, axis=1),
+        lambda X: cp.sigma_max(X + 1j * X[::-1]),
     ],
 )
 def test_a_tangent_touches_and_lies_below(atom):
     rng, X = np.random.default_rng(0), cp.Variable((2, 3))
-    X.value = anchor = rng.normal(size=X.shape)
-    expression = atom(X)
-    tangent = Tangent(expression)
-    offset, jacobian = tangent.at_values()
+    anchor, expression = rng.normal(size=X.shape), atom(X)
+    weights = rng.uniform(size=expression.shape)
+    model = Model(minimise(-cp.sum(cp.multiply(weights, expression))))
+    ((C, inner),) = model.form.objective.concave
+    v = inner.inputs(model.pack({id(X): anchor}))
     for distance in (0, 1e-6, 1, 1, 1):
         X.value = anchor + distance * rng.normal(size=X.shape)
-        gap = entries(expression) - (offset + jacobian.tocsr() @ entries(tangent.inputs))
+        move = inner.inputs(model.pack({id(X): X.value})) - v
+        gap = np.sum(weights * expression.value) + C @ (inner.value(v) + inner.jacobian(v) @ move)
         assert gap.min() >= -1e-10
         assert distance == 1 or gap.max() <= 1e-10
 

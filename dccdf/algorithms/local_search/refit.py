@@ -120,7 +120,7 @@ class Refit:
             point, solution = engines.solve(Majorant(()), bool)
         except InfeasibleError:
             return None
-        # Off the support, what holds an entry at zero is the pull of the Lagrangian's other parts.
+        # Off the support, what holds an entry at zero balances the constraints' forces.
         multipliers, x = solution.multipliers(), point.x.copy()
         held = zeros.adjoint(multipliers[restricted.equalities][: outside.size])
         if len(form.inequalities):
@@ -132,7 +132,7 @@ class Refit:
             x[outside], x[inside] = 0, (u * design.units[support]).view(float)
             if form.point(x).is_feasible:
                 residual = design.y - columns @ u
-                forces = design.correlations(residual) - held[:count].view(dtype) * design.units
+                forces = -held[:count].view(dtype) * design.units
                 return self._candidate(support, u, residual, forces, solution.solver, x[count:])
         return None
 

@@ -19,7 +19,7 @@ class Region:
         self.form, count = form, units.size
         linear = stack([form.equalities, form.inequalities[form.bounds.general]], form.size)
         is_equality = np.arange(len(linear)) < len(form.equalities)
-        own = (linear.absolute @ (np.arange(form.size) >= count) == 0) & (not is_complex)
+        own = (linear.absolute.matrix @ (np.arange(form.size) >= count) == 0) & (not is_complex)
         is_curved = bool(len(form.convex) or form.cones)
         self.is_everything = not (len(linear) or len(form.inequalities) or is_curved)
         self.is_polyhedron = form.size == count and not is_curved
