@@ -70,7 +70,11 @@ def finish(run: Run, tau: float, starts: list[Callable[[], Point]]) -> None:
         assert failure is not None
         raise failure
     exact = run.exact_fit and run.exact_fit.nearest(best.point)
-    if exact and run.stated.assess(exact[0]).beats(best, SAME) and not _is_near(run, exact[0], best.point):
+    if (
+        exact
+        and run.stated.assess(exact[0]).beats(best, SAME)
+        and not _is_near(run, exact[0], best.point)
+    ):
         descend_from(exact[0])
     run.outcome.history, run.last, run.tau = state
     conclude(run, best, exact or None)

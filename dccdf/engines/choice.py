@@ -59,7 +59,7 @@ class _Way:
     """An engine that is made when it is first needed."""
 
     label: str
-    make: Callable[[], Engine]
+    make: Callable[[Form], Engine]
     engine: Engine | None = None
     failures: int = 0
 
@@ -72,16 +72,16 @@ class Fallbacks:
         #: The latest point of any kind, around which to take a closer look.
         self._x = form.scaling.centre
         engines = choose(form, settings)
-        self._ways = [_Way(engine.name, partial(engine, form, settings)) for engine in engines]
+        self._ways = [_Way(engine.name, partial(engine, settings=settings)) for engine in engines]
         if ConicEngine in engines:
-            conic = partial(ConicEngine, form, settings)
+            conic = partial(ConicEngine, settings=settings)
             self._ways.append(
-                _Way("cvxpy, rescaled", lambda: conic(zoomed(form, form.scaling, self._x)))
+                _Way("cvxpy, rescaled", lambda f: conic(f, scaling=zoomed(form, form.scaling, self._x)))
             )
             for rank in (1, 2) if settings.solver is None else ():
                 self._ways.append(_Way("cvxpy, with another solver", partial(conic, rank=rank)))
             self._ways.append(
-                _Way("cvxpy, unscaled", lambda: conic(Scaling(self._x, np.ones(form.size))))
+                _Way("cvxpy, unscaled", lambda f: conic(f, scaling=Scaling(self._x, np.ones(form.size))))
             )
         self._used = self._ways[0]
 
@@ -114,13 +114,14 @@ class Fallbacks:
     def reject(self, reason: str, x: Array) -> bool:
         """Give up the way that gave the last answer, and return whether another is left."""
         self._failed(reason, x)
-        self._polish = Polisher(self.form, MARGIN)
+        self.form = replace(self.form, margin=MARGIN)
+        self._polish = Polisher(self.form)
         later = self._ways[next(i for i, way in enumerate(self._ways) if way is self._used) + 1 :]
         self._ways = later or self._ways
         return bool(later)
 
     def _attempt(self, way: _Way, majorant: Majorant) -> tuple[Point, Solution]:
-        way.engine = way.engine or way.make()
+        way.engine = way.engine or way.make(self.form)
         solution = way.engine.solve(majorant)
         point = replace(self._polish(solution.x, solution.noise), solver=solution.solver)
         if solution.is_complete and not point.is_feasible:

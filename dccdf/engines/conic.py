@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -22,6 +23,7 @@ from dccdf.engines.conic_majorant import MajorantBuilder, Tangents
 from dccdf.engines.conic_program import feasibility_program, interior_program
 from dccdf.engines.conic_solver import SOLVED, Answer, ConicSolver
 from dccdf.numerics import Array, norm_inf, positive
+from dccdf.problem.atoms import Atom
 from dccdf.problem.form import Form, Scaling
 from dccdf.problem.scaling import ALIKE, local, objective_scale
 from dccdf.problem.subproblem import Majorant, Solution
@@ -36,6 +38,8 @@ HAIRS, SHARES = (
     (1e-14, 1e-12, 1e-10, 1e-8, 1e-6),
     (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 1.0),
 )
+#: A tangent that is this many times steeper than its atom is on average is beyond a solver.
+STEEPEST = 1e6
 #: A step is halved, up to so many times, while it grows a constraint's terms by more than this.
 HALVINGS, OVERSHOOT = 30, 1e6
 
@@ -178,17 +182,19 @@ class ConicEngine(Engine):
         return None
 
     def _tangents(self, x: Array) -> Tangents:
-        """On the edge of a domain there may be none. One taken just inside nearly touches."""
+        """Near the edge of a domain they are too steep. One taken further inside nearly touches."""
         atoms = [a for _, a in self._form.objective.concave + self._form.dc_constraints.concave]
         for near in self._inwards(x, SHARES):
             tangents = {a: (v := a.inputs(near), a.jacobian(v)) for a in atoms}
-            with np.errstate(all="ignore"):
-                if all(
-                    J is not None and a.is_inside(v) and np.isfinite(a.value(v)).all()
-                    for a, (v, J) in tangents.items()
-                ):
-                    return tangents
+            if all(self._is_moderate(atom, *tangent) for atom, tangent in tangents.items()):
+                return tangents
         raise SolverError("no point was found at which the concave terms have tangents")
+
+    def _is_moderate(self, atom: Atom, v: Array, jacobian: Any) -> bool:
+        if jacobian is None or not (atom.is_inside(v) and np.isfinite(atom.value(v)).all()):
+            return False
+        reach = atom.inputs.reach(self._base.unit)
+        return bool((abs(jacobian) @ atom.limited(v, reach) <= STEEPEST * atom.magnitude(v, reach)).all())
 
     def _inwards(self, x: Array, shares: tuple[float, ...]) -> Iterator[Array]:
         yield x

@@ -118,7 +118,9 @@ class DualActiveSet:
     def _duals(self, y: Array) -> tuple[Array, Array]:
         equalities, inequalities = y[self._n_fit : self._n_two_sided], np.zeros(self._h.size)
         if equalities.size:
-            equalities = la.solve_triangular(self._factor, equalities, "T", lower=True, check_finite=False)
+            equalities = la.solve_triangular(
+                self._factor, equalities, "T", lower=True, check_finite=False
+            )
         joined = self._joined[: y.size - self._n_two_sided]
         inequalities[joined] = y[self._n_two_sided :] / self._norms[joined]
         return equalities / self._widths, inequalities
@@ -217,7 +219,6 @@ class DualActiveSet:
         return bool(error <= ACCEPTED * size and norm_inf(gaps) <= ACCEPTED * max(1.0, norm_inf(z)))
 
 
-
 def _compressed(fit: Rows) -> Rows:
     """Return rows with the same squared error up to a constant, and no more than the columns."""
     if fit.M.shape[0] <= fit.M.shape[1]:
@@ -231,5 +232,7 @@ def _whitened(rows: Rows) -> tuple[Rows, Array]:
     if len(rows.d) < 2:
         return rows, np.eye(len(rows.d))
     factor = np.linalg.cholesky(rows.M @ rows.M.T + RIDGE * np.eye(len(rows.d)))
-    both = la.solve_triangular(factor, np.column_stack([rows.M, rows.d]), lower=True, check_finite=False)
+    both = la.solve_triangular(
+        factor, np.column_stack([rows.M, rows.d]), lower=True, check_finite=False
+    )
     return Rows(both[:, :-1], both[:, -1]), factor

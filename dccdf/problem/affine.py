@@ -59,6 +59,12 @@ class Affine:
             return None
         return M.indices, M.data
 
+    @property
+    def roots(self) -> Array:
+        """For rows that pick one entry each, the value of that entry at which each is zero."""
+        assert self.picks is not None
+        return -self.offset / np.where(self.picks[1], self.picks[1], np.inf) + 0.0
+
     @cached_property
     def absolute(self) -> "Affine":
         """The map of the absolute values. An operator's entries are taken to be all alike."""
@@ -85,7 +91,9 @@ class Affine:
             return abs(self.picks[1]) * unit[self.picks[0]]
         if isinstance(self.matrix, np.ndarray):
             return np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, unit**2))
-        return self.absolute.matrix @ unit if self.is_operator else np.sqrt(self.matrix**2 @ unit**2)
+        return (
+            self.absolute.matrix @ unit if self.is_operator else np.sqrt(self.matrix**2 @ unit**2)
+        )
 
     def adjoint(self, y: Array) -> Array:
         """Return matrixᵀ·y."""
@@ -120,7 +128,8 @@ def scaled(matrix: Matrix, rows: Any = 1.0, columns: Any = 1.0) -> Matrix:
         return result
     if sp.issparse(matrix):
         data = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
-        return sp.csr_array((data, matrix.indices, matrix.indptr), (m, n))
+        # SciPy sorts the indices in place when it likes, so they cannot be shared.
+        return sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), (m, n))
     return LinearOperator(
         (m, n),
         lambda x: rows * (matrix @ (columns * x)),

@@ -66,7 +66,8 @@ class Check:
         if violated := self.infeasibility(x):
             return violated
         form, at = self._model.form, self._at(x)
-        if not np.isfinite(at.value(self._model.problem.objective.expr)):
+        value = self._model.sign * at.value(self._model.problem.objective.expr).item()
+        if not np.isfinite(value):
             return "the objective is not finite there"
         if not (form.loss_size or any(term.coefficients is None for term in form.terms)):
             return ""
@@ -77,6 +78,8 @@ class Check:
         gap = abs(bound.constraints) + bound.descent
         if not gap <= share * size + floor + bound.rounding:
             return f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}"
+        if not abs(form.value(x) - value) <= share * size + floor + bound.rounding:
+            return "the objective has another value there"
         return self._misreading(x, multipliers, objective=True)
 
     def proves_infeasible(self, proof: Solution) -> bool:
@@ -148,13 +151,11 @@ class Check:
         near = x + PROBE * spread * np.random.default_rng(0).uniform(-1, 1, x.size)
         near = np.clip(near, form.bounds.lower, form.bounds.upper)
         at, duals = self._at(near), model.duals(multipliers)
-        rows = {name: getattr(form, name)(near) for name in ("objective", "dc_constraints")}
-        for term in form.terms:
-            value = term.weights @ term.penalty.cdf(term.argument.rounded(near))
-            name = "objective" if term.coefficients is None else "dc_constraints"
-            rows[name] = rows[name] + value * (1 if name == "objective" else term.coefficients)
+        rows = {"dc_constraints": form.dc_constraints(near)}
+        for term in (term for term in form.terms if term.coefficients is not None):
+            rows["dc_constraints"] = rows["dc_constraints"] + term.coefficients * term(near)
         stated = model.problem.objective.expr
-        ours, theirs = rows["objective"].item(), model.sign * at.value(stated).item()
+        ours, theirs = form.value(near), model.sign * at.value(stated).item()
         if objective and _differs(abs(ours - theirs), abs(ours), at, stated, 1.0):
             return "the objective was misread"
         read: dict[int, Any] = {}

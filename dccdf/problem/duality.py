@@ -94,7 +94,7 @@ def dual_bound(
             (term.argument, *convexified(term, surrogate.scaled(weight), majorant.anchor), None)
         )
         if term.coefficients is not None:
-            constraints += weight * term.weights @ term.penalty.cdf(term.argument.rounded(x))
+            constraints += weight * term(x)
 
     for atom, outer, pull, weights in pieces:
         at_x = atom.inputs(x)
@@ -120,7 +120,7 @@ def dual_bound(
     size = min(abs(linear(x)), abs(linear(x) - linear(form.scaling.centre))).item()
     size += linear.reach(np.minimum(form.scaling.unit, abs(x - form.scaling.centre))).item()
     for term in (term for term in form.terms if term.coefficients is None):
-        size += norm_inf(term.weights) * term.penalty.cdf(term.size)
+        size += norm_inf(term.weights) * min(term.penalty.cdf(term.size), 1.0)
     rounding = max(ROUNDING, form.precision - FEASIBLE) * forces @ (abs(x) + reach)
     return Bound(float(constraints), descent + unbalanced @ reach, rounding, size)
 

@@ -61,6 +61,9 @@ class Term:
     #: A guess from the data at how large the magnitudes are, which errs on the small side.
     size: float = 1.0
 
+    def __call__(self, x: Array) -> float:
+        return float(self.weights @ self.penalty.cdf(self.argument.rounded(x)))
+
 
 class Scaling(NamedTuple):
     """The change of variables x = centre + unit·u, after which u is of size 1."""
@@ -127,7 +130,7 @@ class Form:
     integer: Array
     #: The atoms' domains, domain(x) ≤ 0, which are among the constraints too.
     domain: Function
-    #: Their semidefinite conditions. A solver needs only those of atoms that are linearised.
+    #: Their semidefinite conditions. Those that no convex atom implies are among the cones too.
     domain_cones: tuple[Cone, ...]
     #: The linear conditions of the atoms that are linearised.
     edges: Affine
@@ -136,6 +139,8 @@ class Form:
     precision: float = PRECISION
     #: The relative violation that a feasible point may have.
     tolerance: float = FEASIBLE
+    #: If positive, a point has a value only if it is inside the domains by this share of their terms.
+    margin: float = 0.0
 
     @property
     def size(self) -> int:
@@ -204,6 +209,10 @@ class Form:
             (abs(rows(self.scaling.centre)) <= ROUNDING * abs(rows.offset)).all()
         )
 
+    def value(self, x: Array) -> float:
+        """Return the objective, with its terms."""
+        return self.objective(x).item() + sum(t(x) for t in self.terms if t.coefficients is None)
+
     def point(self, x: Array) -> Point:
         """Evaluate the form at x."""
         magnitudes = tuple(term.argument.rounded(x) for term in self.terms)
@@ -214,7 +223,8 @@ class Form:
         if self.integer.any():
             violation = max(violation, norm_inf((x - x.round())[self.integer]))
         loss = float(self.objective(x)[0])
-        if not all(np.isfinite(t).all() for t in magnitudes):  # outside a domain
+        is_outside = self.margin and (self.domain(x) > -self.margin * self.domain.affine.terms(x)).any()
+        if is_outside or not all(np.isfinite(t).all() for t in magnitudes):
             loss, magnitudes = np.nan, tuple(positive(t, 0.0) for t in magnitudes)
         known = (x, magnitudes, loss, violation, self.tolerance)
         if not (len(self.dc_constraints) or len(self.edges)):

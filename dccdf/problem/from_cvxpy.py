@@ -58,7 +58,7 @@ class FormReader:
         for constraint in implied:
             self._constraint(constraint, None)
         for root in (root for root in [objective, *stated, *implied] if root is not None):
-            self._domain(root, linearised=False)
+            self._domain(root)
         layout, affine = self._read.layout, self._read.affine
         if (boolean := np.flatnonzero(layout.boolean)).size:
             ends = selection(np.tile(boolean, 2), layout.size, np.repeat([1, -1], boolean.size))
@@ -121,11 +121,15 @@ class FormReader:
         for node, C in g.atoms:
             if not isinstance(node, rules.PENALTY_ATOMS):
                 rules.check_curvature(node)
-                if _sides(node, C)[1].nnz:
-                    self._domain(node, linearised=True)
+                convex, concave = _sides(node, C)
+                is_solved = convex.nnz > 0 and block != "dc_constraints"
+                self._domain(node, linearised=concave.nnz > 0, solved=is_solved)
 
-    def _domain(self, root: Any, *, linearised: bool) -> None:
-        """Add the conditions of the atoms in a tree, which no tangent enforces."""
+    def _domain(self, root: Any, *, linearised: bool = False, solved: bool = False) -> None:
+        """Add the conditions of the atoms in a tree.
+
+        If every subproblem has the tree itself, it is `solved`, and needs no second copy of a cone.
+        """
         for node in nodes([root]):
             if not isinstance(node, api.Atom) or id(node) in self._seen or node.is_constant():
                 continue
@@ -133,7 +137,7 @@ class FormReader:
             for condition in api.own_domain(node):
                 if isinstance(condition, kinds.PSD):
                     self._domain_cones.append(self._recognise.cone(condition))
-                    self._cones += self._domain_cones[-1:] * linearised
+                    self._cones += self._domain_cones[-1:] * (not solved)
                 elif isinstance(condition, kinds.Equality):  # that a matrix is symmetric
                     self._constraint(None if node.args[-1].is_hermitian() else condition, None)
                 elif not (condition.expr.is_constant() or _holds_by_sign(condition, self._read)):

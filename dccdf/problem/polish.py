@@ -1,7 +1,5 @@
 """Make exact the zeros that a solver has only approached, so that a count can see them."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -22,34 +20,32 @@ ALTERNATIONS = 20
 
 
 class Polisher:
-    """Polishes the points of one form. They stay inside its inequalities by a relative `margin`."""
+    """Polishes the points of one form."""
 
-    def __init__(self, form: Form, margin: float = 0.0) -> None:
-        if margin:
-            rows = form.inequalities
-            inside = Affine(rows.matrix, rows.offset + margin * rows.terms(form.scaling.centre))
-            form = replace(form, inequalities=inside)
-        self._form = form
-        arguments = [term.argument for term in form.terms]
-        self._spectra = [a for a in arguments if isinstance(a, SingularValues)]
-        # A penalised entry has its zero at the centre, so only combinations are listed.
-        rows = [a.inputs for a in arguments if a not in self._spectra and not form.is_bare(a)]
-        self._combinations = stack(rows, form.size)
-        self._has_origin = form.scaling.centre == 0
-        for picks in (a.inputs.picks for a in arguments if a.inputs.picks is not None):
-            self._has_origin[picks[0]] = True
+    def __init__(self, form: Form) -> None:
+        self._form, arguments = form, [term.argument for term in form.terms]
+        self._spectra = [atom for atom in arguments if isinstance(atom, SingularValues)]
+        inputs = [atom.inputs for atom in arguments if atom not in self._spectra]
+        self._combinations = stack([rows for rows in inputs if rows.picks is None], form.size)
         self._is_bounded = form.bounds.general.size < len(form.inequalities)
+        #: What an entry is set to if it is near: a bound, or the zero of a penalty or of its own.
+        self._goals = [*form.bounds[:2]] * self._is_bounded
+        for rows in (rows for rows in inputs if rows.picks is not None):
+            self._goals.append(np.full(form.size, np.inf))
+            self._goals[-1][rows.picks[0]] = rows.roots
+        if not (len(inputs) == 1 and np.isfinite(self._goals[-1:]).sum() == form.size):
+            self._goals.append(np.where(form.scaling.centre == 0, 0.0, np.inf))
 
     def __call__(self, x: Array, noise: Array) -> Point:
         """Return the point near x with exact zeros and bounds, but none that a constraint forbids."""
-        form, (lower, upper, *_), centre = self._form, self._form.bounds, self._form.scaling.centre
-        x = np.clip(x, lower, upper) if self._is_bounded else x
+        form = self._form
+        x = np.clip(x, *form.bounds[:2]) if self._is_bounded else x
         raw = form.point(x)
         if not (form.terms or len(form.edges)) or not raw.is_feasible:
             return raw
-        goal = np.where(self._has_origin, centre, np.inf)
-        for bound in (lower, upper) if self._is_bounded else ():
-            goal = np.where(abs(x - bound) < abs(x - goal), bound, goal)
+        goal = self._goals[0]
+        for other in self._goals[1:]:
+            goal = np.where(abs(x - other) < abs(x - goal), other, goal)
         # How near each entry and each combination is to its goal, in units of the noise.
         entries = abs(x - goal) / positive(noise, np.finfo(float).tiny / ROUNDING**2)
         is_settled = raw.violation <= ROUNDING / 10 and not ((entries > 0) & (entries <= 1)).any()

@@ -38,9 +38,7 @@ def with_scaling(form: Form, starts: Array) -> Form:
     centre, pinned = np.zeros(form.size), np.zeros(form.size, dtype=bool)
     for rows in (term.argument.inputs for term in reversed(form.terms)):
         if rows.picks is not None:  # an entry's penalty says where its origin is
-            columns, coefficients = rows.picks[0], positive(abs(rows.picks[1]))
-            centre[columns] = -rows.offset / np.copysign(coefficients, rows.picks[1]) + 0.0
-            pinned[columns] = True
+            centre[rows.picks[0]], pinned[rows.picks[0]] = rows.roots, True
     unit = _units(form, Scaling(centre, ROUNDING * abs(centre)), starts)
     for _ in range(0 if pinned.all() else FITS):
         fitted = _fitted_centre(form, Scaling(centre, unit), ~pinned)
