@@ -1,10 +1,9 @@
 """Penalties J(x) = Σ F(|xⱼ|): the catalogue, and the ways to make your own."""
 
 from dccdf.penalties.base import Penalty
-from dccdf.penalties.baselines import L1, LogSum, Lp
-from dccdf.penalties.beta_prime import TL1, Arctan, FoldedT, GeneralizedBetaPrime
-from dccdf.penalties.custom import folded, from_cdf, from_pdf
-from dccdf.penalties.gamma import (
+from dccdf.penalties.catalogue.baselines import L1, LogSum, Lp
+from dccdf.penalties.catalogue.beta_prime import TL1, Arctan, FoldedT, GeneralizedBetaPrime
+from dccdf.penalties.catalogue.gamma import (
     GERF,
     Chi,
     ChiSquared,
@@ -14,8 +13,9 @@ from dccdf.penalties.gamma import (
     Rayleigh,
     Weibull,
 )
-from dccdf.penalties.piecewise import L0, MCP, SCAD, CappedL1, UQuadratic
-from dccdf.penalties.sample import from_sample
+from dccdf.penalties.catalogue.piecewise import L0, MCP, SCAD, CappedL1, UQuadratic
+from dccdf.penalties.custom.penalty import folded, from_cdf, from_pdf
+from dccdf.penalties.custom.sample import from_sample
 
 __all__ = [
     "GERF",

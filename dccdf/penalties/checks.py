@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+EPS = float(np.finfo(float).eps)
 
 
 def as_parameter(value: Any, name: str, *, allow_zero: bool = False) -> float:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dccdf.penalties.checks import Array
-from dccdf.penalties.profile import MARGIN, profile_of
+from dccdf.penalties.density_table import MARGIN, tabulate_density
 
 if TYPE_CHECKING:
     from dccdf.penalties.base import Penalty
@@ -51,16 +51,16 @@ def derive_convex_part(penalty: Penalty) -> ConvexPart:
     slope = start if np.isfinite(start) else 0.0
     if penalty.is_concave:
         return ConvexPart(slope)
-    profile = profile_of(penalty)
-    if profile.has_pole:
+    table = tabulate_density(penalty)
+    if table.has_pole:
         raise ValueError(
             f"{penalty!r} is no difference of convex functions: its density has a pole at "
-            f"t = {profile.t[profile.f.argmax()]:.6g}. Use surrogate='tight'"
+            f"t = {table.t[table.f.argmax()]:.6g}. Use surrogate='tight'"
         )
     onset = _onset(penalty, start)
-    gain = MARGIN * profile.slopes(onset).max() / (1 + onset)
-    heights = profile.f[profile.jumps] - profile.f[profile.jumps - 1]
-    hinges = tuple(zip(heights.tolist(), profile.t[profile.jumps].tolist(), strict=True))
+    gain = MARGIN * table.slopes(onset).max() / (1 + onset)
+    heights = table.f[table.jumps] - table.f[table.jumps - 1]
+    hinges = tuple(zip(heights.tolist(), table.t[table.jumps].tolist(), strict=True))
     return ConvexPart(slope, float(gain), round(1 + onset, 2), hinges)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
-from dccdf.penalties.profile import profile_of
+from dccdf.penalties.density_table import tabulate_density
 from dccdf.penalties.tight import tight_parts
 
 KINDS = ("auto", "l1", "tight", "dc")
@@ -128,17 +128,19 @@ def _has_usable_split(penalty: Penalty) -> bool:
         return False
     if penalty.is_concave:
         return True
-    profile = profile_of(penalty)
-    if profile.has_pole:
+    table = tabulate_density(penalty)
+    if table.has_pole:
         return False
     G = penalty._convex_part()
-    return bool(G.gain * penalty.natural_scale ** (G.power - 2) <= profile.cap)
+    return bool(G.gain * penalty.natural_scale ** (G.power - 2) <= table.cap)
 
 
 def _linearise_split(penalty: Penalty, t0: Array) -> Surrogate:
     """Return G(t) − H′(t0)·t."""
     G = penalty._convex_part()
-    density = penalty.pdf(t0) if penalty.is_concave else profile_of(penalty).density(penalty, t0)
+    density = (
+        penalty.pdf(t0) if penalty.is_concave else tabulate_density(penalty).density(penalty, t0)
+    )
     ones = np.ones_like(density)
     linear = Surrogate(
         slope=G.slope * ones,

@@ -18,7 +18,7 @@ import numpy as np
 
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
-from dccdf.penalties.profile import MARGIN, SECANT_SPAN, profile_of
+from dccdf.penalties.density_table import MARGIN, SECANT_SPAN, tabulate_density
 
 # Entries are compared with nodes in blocks of this many pairs, which stay in the CPU's cache.
 BLOCK = 2**14
@@ -47,21 +47,21 @@ class _Majoriser:
 
     def __init__(self, penalty: Penalty) -> None:
         self.penalty = penalty
-        self.profile = profile = profile_of(penalty)
-        self.has_pole = profile.has_pole
-        self.has_hinge = bool(profile.jumps.size or profile.slopes().max() > profile.cap)
-        self.least = np.minimum.accumulate(profile.f)
+        self.table = table = tabulate_density(penalty)
+        self.has_pole = table.has_pole
+        self.has_hinge = bool(table.jumps.size or table.slopes().max() > table.cap)
+        self.least = np.minimum.accumulate(table.f)
         self.least_since_jump = np.concatenate(
-            [np.minimum.accumulate(piece) for piece in np.split(profile.f, profile.jumps)]
+            [np.minimum.accumulate(piece) for piece in np.split(table.f, table.jumps)]
         )
         # The steepest secant from any point ends at a node where f rises.
-        ends = np.append(profile.rises, True) | np.append(False, profile.rises)
-        self.t, self.f = profile.t[ends], profile.f[ends]
+        ends = np.append(table.rises, True) | np.append(False, table.rises)
+        self.t, self.f = table.t[ends], table.f[ends]
 
     def parts(self, t0: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return slope, curvature, knee, and the hinge's height and corner."""
-        f0 = self.profile.density(self.penalty, t0)
-        node = np.searchsorted(self.profile.t, t0, side="right") - 1
+        f0 = self.table.density(self.penalty, t0)
+        node = np.searchsorted(self.table.t, t0, side="right") - 1
         slope = np.where(node < 0, f0, np.minimum(f0, self.least[node]))
         height, corner = self._nearest_jump(t0, f0, node)
         ramp = f0 - height * (t0 >= corner)
@@ -70,10 +70,10 @@ class _Majoriser:
         for rows in self._blocks(np.arange(t0.size)):
             curvature[rows] = self._steepest(t0[rows], ramp[rows], height[rows], corner[rows])
         if self.has_hinge:
-            for rows in self._blocks(np.flatnonzero(curvature > self.profile.cap)):
+            for rows in self._blocks(np.flatnonzero(curvature > self.table.cap)):
                 ramp[rows], above = self._capped(t0[rows], f0[rows])
                 height[rows], corner[rows] = above - ramp[rows], t0[rows]
-                curvature[rows] = self.profile.cap
+                curvature[rows] = self.table.cap
 
         climb = np.maximum(ramp - slope, 0.0)
         run = np.divide(climb, curvature, out=np.zeros_like(t0), where=curvature > 0)
@@ -81,10 +81,10 @@ class _Majoriser:
 
     def _nearest_jump(self, t0: Array, f0: Array, node: np.ndarray) -> tuple[Array, Array]:
         """Return the height and corner of the hinge at the nearest jump, as seen from t0."""
-        if not self.profile.jumps.size:
+        if not self.table.jumps.size:
             return np.zeros_like(t0), t0.copy()
-        jump = self.profile.nearest_jump(t0)
-        corner, below, above = self.profile.t[jump], self.profile.f[jump - 1], self.profile.f[jump]
+        jump = self.table.nearest_jump(t0)
+        corner, below, above = self.table.t[jump], self.table.f[jump - 1], self.table.f[jump]
         behind = np.minimum(f0, self.least_since_jump[node]) - below
         ahead = above - np.maximum(below, f0)
         return np.maximum(np.where(t0 >= corner, behind, ahead), 0.0), corner
@@ -92,7 +92,7 @@ class _Majoriser:
     def _steepest(self, t0: Array, ramp: Array, height: Array, corner: Array) -> Array:
         """Return the slope that a ramp through (t0, ramp) needs, given the hinge."""
         f = self.f
-        if self.profile.jumps.size:
+        if self.table.jumps.size:
             f = f - height[:, None] * (self.t >= corner[:, None])
         gap, f = self._seen_from(t0, f)
         with np.errstate(over="ignore"):
@@ -101,7 +101,7 @@ class _Majoriser:
     def _capped(self, t0: Array, f0: Array) -> tuple[Array, Array]:
         """Return S′ just left and just right of t0, for a ramp of the largest slope allowed."""
         gap, f = self._seen_from(t0, self.f)
-        needed = f - self.profile.cap * (self.t - t0[:, None])
+        needed = f - self.table.cap * (self.t - t0[:, None])
         left = needed.min(axis=1, where=gap < 0, initial=np.inf)
         right = needed.max(axis=1, where=gap > 0, initial=0.0)
         return np.minimum(left, f0), np.maximum(right, f0)

@@ -3,8 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from dccdf.penalties.checks import Array
-from dccdf.penalties.survey import EPS
+from dccdf.penalties.checks import EPS, Array
 
 #: A factorisation is exact for a matrix within this much of the given one, relative to its norm
 #: and per row or column. It is eight times what `numpy.linalg.matrix_rank` allows.

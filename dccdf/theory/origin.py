@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from dccdf import penalties
 from dccdf.penalties import Penalty
-from dccdf.penalties.custom import CustomPenalty
-from dccdf.penalties.families import SpecialCase
-from dccdf.penalties.sample import PiecewiseLinear
-from dccdf.penalties.survey import NOISE_MARGIN
+from dccdf.penalties.catalogue.families import SpecialCase
+from dccdf.penalties.custom.cdf_table import NOISE_MARGIN
+from dccdf.penalties.custom.penalty import CustomPenalty
+from dccdf.penalties.custom.sample import PiecewiseLinear
 
 
 class Origin(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 
 from dccdf.penalties.base import NATURAL_LEVEL, Penalty
 from dccdf.penalties.checks import Array
-from dccdf.penalties.density import Density
-from dccdf.penalties.functions import Vectorised, describe, is_distribution
-from dccdf.penalties.quadrature import Integral
-from dccdf.penalties.survey import Survey, check_monotone, survey
+from dccdf.penalties.custom.cdf_table import CdfTable, check_monotone, tabulate_cdf
+from dccdf.penalties.custom.density import Density
+from dccdf.penalties.custom.functions import Vectorised, describe, is_distribution
+from dccdf.penalties.custom.quadrature import Integral
 
 # Quantiles are found by cutting brackets at about this many points a round: below it, a call of
 # the user's function costs the same however few points it gets.
@@ -115,15 +115,15 @@ def _build(label: str, cdf: Any, pdf: Any) -> Penalty:
     function = Vectorised(cdf, "cdf")
     given = None if pdf is None else Vectorised(pdf, "pdf")
     with np.errstate(all="ignore"):
-        table = survey(function)
+        table = tabulate_cdf(function)
         F = partial(_tidy, function, table)
         return CustomPenalty(label, F, table, Density(F, table, given), table.is_concave())
 
 
-def _tidy(function: Vectorised, table: Survey, t: Array) -> Array:
-    """Call a CDF only where it was surveyed, and keep its rounding errors inside [0, 1]."""
-    surveyed = np.asarray(np.fmin(np.fmax(t, table.t[0]), table.t[-1]))
-    values = function(surveyed) - table.offset
+def _tidy(function: Vectorised, table: CdfTable, t: Array) -> Array:
+    """Call a CDF only where it was tabulated, and keep its rounding errors inside [0, 1]."""
+    tabulated = np.asarray(np.fmin(np.fmax(t, table.t[0]), table.t[-1]))
+    values = function(tabulated) - table.offset
     return np.minimum(np.maximum(values, 0.0), 1.0)
 
 
@@ -133,7 +133,7 @@ class CustomPenalty(Penalty):
 
     _label: str
     _function: partial[Array]
-    _table: Survey
+    _table: CdfTable
     _density: Density
     _concave: bool
 

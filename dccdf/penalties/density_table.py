@@ -41,7 +41,7 @@ _LEVELS = np.concatenate([_TAIL, np.linspace(0, 1, 65)[1:-1], 1 - _TAIL])
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class DensityTable:
     """The density f at nodes t, between which it is nearly linear or falling.
 
     ``jumps`` indexes the node at each upward jump; the node before it holds the left limit.
@@ -89,7 +89,7 @@ class Profile:
 
 
 @lru_cache(maxsize=64)
-def profile_of(penalty: Penalty) -> Profile:
+def tabulate_density(penalty: Penalty) -> DensityTable:
     """Tabulate the penalty's density."""
     octiles = penalty.ppf(np.linspace(1 / 16, 15 / 16, 8))
     typical = 1 / (8 * np.median(np.diff(octiles)))
@@ -97,13 +97,13 @@ def profile_of(penalty: Penalty) -> Profile:
         t, sharp = _refine(penalty, typical)
         t, f = _with_minima(penalty, t)
         t, f, jumps = _resolve(penalty, t, f, sharp, typical)
-    draft = Profile(t, f, jumps, cap=MODERATE * typical**2)
+    draft = DensityTable(t, f, jumps, cap=MODERATE * typical**2)
     if draft.has_pole:
         return draft
     slopes = draft.slopes()
     steepest = np.argsort(-slopes)
     visible = np.cumsum(np.diff(penalty.cdf(t))[steepest]) > VISIBLE_MASS
-    return Profile(t, f, jumps, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
+    return DensityTable(t, f, jumps, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
 
 
 def _refine(penalty: Penalty, typical: float) -> tuple[Array, Array]:

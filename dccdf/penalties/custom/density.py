@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dccdf.penalties.checks import Array
-from dccdf.penalties.functions import Vectorised
-from dccdf.penalties.survey import EPS, LEADING, NOISE_MARGIN, OVERSHOOT, Survey, jump_error
+from dccdf.penalties.checks import EPS, Array
+from dccdf.penalties.custom.cdf_table import LEADING, NOISE_MARGIN, OVERSHOOT, CdfTable, jump_error
+from dccdf.penalties.custom.functions import Vectorised
 
 # F ~ t^order near 0. An order this close to 1 is 1, with a finite, positive f(0).
 ORDER_TOLERANCE = 1e-3
@@ -24,9 +24,9 @@ Function = Callable[[Array], Array]
 
 
 class Density:
-    """The right derivative f of a surveyed CDF."""
+    """The right derivative f of a tabulated CDF."""
 
-    def __init__(self, cdf: Function, table: Survey, given: Vectorised | None) -> None:
+    def __init__(self, cdf: Function, table: CdfTable, given: Vectorised | None) -> None:
         self.cdf, self.given, self.noise = cdf, given, table.noise
         self.median = table.reaching(0.5)
         self.spread = table.reaching(0.75) - table.reaching(0.25)
@@ -91,7 +91,7 @@ class Density:
         kink = (np.abs(bend_ahead) > 2 * np.abs(bend_behind) + noise) & (t > 2 * step)
         return np.where(kink, behind, ahead) / step
 
-    def _check(self, table: Survey) -> None:
+    def _check(self, table: CdfTable) -> None:
         """Refuse a CDF that rises in small steps, and a density that is not its slope."""
         cells = np.searchsorted(table.F[1:-1], _CHECKED) + 1
         t = (table.t[cells - 1] + table.t[cells]) / 2

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.polynomial import Legendre
 
-from dccdf.penalties.checks import Array
-from dccdf.penalties.functions import Vectorised, nan_error
-from dccdf.penalties.survey import EPS, SLACK, ZERO
+from dccdf.penalties.checks import EPS, Array
+from dccdf.penalties.custom.cdf_table import SLACK, ZERO
+from dccdf.penalties.custom.functions import Vectorised, nan_error
 
 # The integral runs over all t where t·f(t) is at least this share of its peak: so far down that F
 # keeps its relative accuracy wherever its behaviour at 0 is read.

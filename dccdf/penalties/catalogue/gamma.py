@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from dccdf.penalties.base import Penalty
+from dccdf.penalties.catalogue.families import FIRST_TERM, SpecialCase, standardise
 from dccdf.penalties.checks import Array
-from dccdf.penalties.families import FIRST_TERM, SpecialCase, standardise
 from dccdf.penalties.split import ConvexPart
 
 

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dccdf.penalties.checks import Array
-from dccdf.penalties.functions import Vectorised, nan_error
+from dccdf.penalties.checks import EPS, Array
+from dccdf.penalties.custom.functions import Vectorised, nan_error
 
-EPS = float(np.finfo(float).eps)
 # F may leave [0, 1] or fall by this much: single precision and numerical integration both do.
 SLACK = 1e-6
 # F(0) may be this far from 0. More would be a real atom, not rounding.
@@ -35,7 +34,7 @@ _RESIDUAL = np.eye(_WINDOW.size) - _CUBICS @ np.linalg.pinv(_CUBICS)
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class CdfTable:
     """Non-decreasing values F at nodes t > 0, up to where F reaches 1.
 
     ``offset`` is the function's value at 0, which is taken off. ``noise`` is its rounding error
@@ -62,7 +61,7 @@ class Survey:
         return bool(np.all((rise - error) / width <= np.minimum.accumulate((rise + error) / width)))
 
 
-def survey(cdf: Vectorised) -> Survey:
+def tabulate_cdf(cdf: Vectorised) -> CdfTable:
     """Tabulate a CDF. Raise ValueError, with the property and the point, if it is none."""
     t, F = _scan(cdf)
     offset = float(F[0])
@@ -76,7 +75,7 @@ def survey(cdf: Vectorised) -> Survey:
     noise = max(EPS, 2 * _noise(cdf, t[body], (t[body] - t[body - 1]) / 50))
     low = np.searchsorted(F, [np.sqrt(noise)])
     cancels = _noise(cdf, t[low], t[low] / 2000) > NOISE_MARGIN * noise * F[low[0]]
-    return Survey(t, F, offset, noise, bool(cancels))
+    return CdfTable(t, F, offset, noise, bool(cancels))
 
 
 def check_monotone(name: str, t: Array, F: Array) -> None:

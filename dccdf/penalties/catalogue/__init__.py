@@ -1,0 +1,1 @@
+"""The named penalties, each with closed forms for F, f and the quantiles."""

@@ -1,0 +1,1 @@
+"""Penalties from a user's CDF, density or sample, with the numerics that they need."""
