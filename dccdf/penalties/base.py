@@ -165,4 +165,4 @@ class Penalty(ABC):
 
     def _convex_part(self) -> ConvexPart:
         """G, for a penalty to override if it has a split of its own."""
-        return derive_convex_part(self)
+        return derive_convex_part(self, self.is_concave)

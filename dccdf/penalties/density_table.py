@@ -1,17 +1,12 @@
 """A table of a density that is not monotone: where it rises, jumps up, or has a pole."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 
 from dccdf.penalties.checks import Array
-
-if TYPE_CHECKING:
-    from dccdf.penalties.base import Penalty
 
 # A cell is halved until a straight line fits f this well. That takes a few hundred nodes, and
 # leaves an error in the slope of f which MARGIN covers.
@@ -38,6 +33,15 @@ MAX_CELLS = 2048
 
 _TAIL = np.geomspace(NEGLIGIBLE_MASS, 1e-2, 23)[:-1]
 _LEVELS = np.concatenate([_TAIL, np.linspace(0, 1, 65)[1:-1], 1 - _TAIL])
+
+
+class Distribution(Protocol):
+    """The part of a `Penalty` that a table is made from."""
+
+    def cdf(self, t: Any) -> Any: ...
+    def pdf(self, t: Any) -> Any: ...
+    def ppf(self, p: Any) -> Any: ...
+    def __hash__(self) -> int: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +75,7 @@ class DensityTable:
         slopes[self.jumps - 1] = 0.0
         return slopes
 
-    def density(self, penalty: Penalty, t: Array) -> Array:
+    def density(self, penalty: Distribution, t: Array) -> Array:
         """Return f(t), made finite, and on the same side of each jump as the table is."""
         density = penalty.pdf(t)
         if self.has_pole:
@@ -89,7 +93,7 @@ class DensityTable:
 
 
 @lru_cache(maxsize=64)
-def tabulate_density(penalty: Penalty) -> DensityTable:
+def tabulate_density(penalty: Distribution) -> DensityTable:
     """Tabulate the penalty's density."""
     octiles = penalty.ppf(np.linspace(1 / 16, 15 / 16, 8))
     typical = 1 / (8 * np.median(np.diff(octiles)))
@@ -106,7 +110,7 @@ def tabulate_density(penalty: Penalty) -> DensityTable:
     return DensityTable(t, f, jumps, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
 
 
-def _refine(penalty: Penalty, typical: float) -> tuple[Array, Array]:
+def _refine(penalty: Distribution, typical: float) -> tuple[Array, Array]:
     """Halve cells, starting from quantiles. Return the nodes, and the points that never fit."""
     t = penalty.ppf(_LEVELS)
     t = t[np.isfinite(2 * t)]
@@ -138,7 +142,7 @@ def _refine(penalty: Penalty, typical: float) -> tuple[Array, Array]:
     return np.unique(np.concatenate(nodes)), np.sort(np.concatenate(sharp))
 
 
-def _with_minima(penalty: Penalty, t: Array) -> tuple[Array, Array]:
+def _with_minima(penalty: Distribution, t: Array) -> tuple[Array, Array]:
     """Add a node at the bottom of each valley, since that value becomes a surrogate's slope."""
     f = penalty.pdf(t)
     valleys = np.flatnonzero((f[1:-1] < f[:-2]) & (f[1:-1] <= f[2:]) & (f[1:-1] > 0)) + 1
@@ -155,7 +159,7 @@ def _with_minima(penalty: Penalty, t: Array) -> tuple[Array, Array]:
 
 
 def _resolve(
-    penalty: Penalty, t: Array, f: Array, sharp: Array, typical: float
+    penalty: Distribution, t: Array, f: Array, sharp: Array, typical: float
 ) -> tuple[Array, Array, np.ndarray]:
     """Put one cell round each cluster of sharp points, and tell jumps from poles."""
     corners = []

@@ -1,18 +1,12 @@
 """The convex part G of a split F = G − H."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dccdf.penalties.checks import Array
-from dccdf.penalties.density_table import MARGIN, tabulate_density
-
-if TYPE_CHECKING:
-    from dccdf.penalties.base import Penalty
+from dccdf.penalties.density_table import MARGIN, Distribution, tabulate_density
 
 # The power with which f leaves 0 is read between these quantiles: deep enough to be the limit,
 # yet clear of the noise in a density found by differences.
@@ -45,11 +39,11 @@ class ConvexPart:
 
 
 @lru_cache(maxsize=64)
-def derive_convex_part(penalty: Penalty) -> ConvexPart:
+def derive_convex_part(penalty: Distribution, is_concave: bool) -> ConvexPart:
     """Find a G for any F, from its density. Raise ValueError if there is none."""
     start = float(penalty.pdf(0.0))
     slope = start if np.isfinite(start) else 0.0
-    if penalty.is_concave:
+    if is_concave:
         return ConvexPart(slope)
     table = tabulate_density(penalty)
     if table.has_pole:
@@ -64,7 +58,7 @@ def derive_convex_part(penalty: Penalty) -> ConvexPart:
     return ConvexPart(slope, float(gain), round(1 + onset, 2), hinges)
 
 
-def _onset(penalty: Penalty, start: float) -> float:
+def _onset(penalty: Distribution, start: float) -> float:
     """Return q < 1 if f rises from 0 like t^q, which no quadratic G can follow; or else 1."""
     t = penalty.ppf(_ONSET)
     with np.errstate(all="ignore"):
