@@ -99,8 +99,7 @@ def tabulate_density(penalty: Distribution) -> DensityTable:
     typical = 1 / (8 * np.median(np.diff(octiles)))
     with np.errstate(all="ignore"):
         t, sharp = _refine(penalty, typical)
-        t, f = _with_minima(penalty, t)
-        t, f, jumps = _resolve(penalty, t, f, sharp, typical)
+        t, f, jumps = _resolve(penalty, t, sharp, typical)
     draft = DensityTable(t, f, jumps, cap=MODERATE * typical**2)
     if draft.has_pole:
         return draft
@@ -142,27 +141,11 @@ def _refine(penalty: Distribution, typical: float) -> tuple[Array, Array]:
     return np.unique(np.concatenate(nodes)), np.sort(np.concatenate(sharp))
 
 
-def _with_minima(penalty: Distribution, t: Array) -> tuple[Array, Array]:
-    """Add a node at the bottom of each valley, since that value becomes a surrogate's slope."""
-    f = penalty.pdf(t)
-    valleys = np.flatnonzero((f[1:-1] < f[:-2]) & (f[1:-1] <= f[2:]) & (f[1:-1] > 0)) + 1
-    if not valleys.size:
-        return t, f
-    bottom, rows = t[valleys], np.arange(valleys.size)
-    low, high = t[valleys - 1], t[valleys + 1]
-    for _ in range(4):
-        trial = np.linspace(low, high, 33, axis=1)
-        best = np.clip(penalty.pdf(trial).argmin(axis=1), 1, 31)
-        low, bottom, high = (trial[rows, best + step] for step in (-1, 0, 1))
-    t = np.union1d(t, bottom)
-    return t, penalty.pdf(t)
-
-
 def _resolve(
-    penalty: Distribution, t: Array, f: Array, sharp: Array, typical: float
+    penalty: Distribution, t: Array, sharp: Array, typical: float
 ) -> tuple[Array, Array, np.ndarray]:
     """Put one cell round each cluster of sharp points, and tell jumps from poles."""
-    corners = []
+    f, corners = penalty.pdf(t), []
     clusters = np.split(sharp, np.flatnonzero(np.diff(sharp) > SECANT_SPAN * sharp[1:]) + 1)
     for cluster in filter(len, clusters):
         ends = cluster[[0, -1]] * (1 - SHARP, 1 + SHARP)

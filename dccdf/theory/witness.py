@@ -56,9 +56,8 @@ class Refuter:
     def _stretch(self, v: Array, margin: float) -> list[Array]:
         """Return the multiple of v at which J(v_S) leads the most, if it leads at all."""
         sizes = np.sort(np.abs(v[v != 0]))[::-1]
-        # The largest entry, and those at the edge of S, each pass through the whole rise of F.
-        anchors = sizes[[0, self._s - 1, self._s]]
-        lengths = np.outer(self._quantiles, 1 / anchors).ravel()
+        # The smallest entry of S passes through the whole rise of F.
+        lengths = self._quantiles / sizes[self._s - 1]
         F = self._J.cdf(np.outer(lengths, sizes))
         inside, outside = F[:, : self._s].sum(axis=1), F[:, self._s :].sum(axis=1)
         lead = inside - outside - margin * (inside + outside) - noise_of(self._J) * sizes.size

@@ -54,9 +54,7 @@ class CdfTable:
     def is_concave(self) -> bool:
         """Whether no chord is steeper than an earlier one, by more than noise explains."""
         width = np.diff(self.t)
-        # Logarithms of tiny t cost digits.
-        relative = self.F[1:] * (1 + np.abs(np.log(self.t[1:])))
-        error = NOISE_MARGIN * self.noise * (relative + self.cancels) + LEADING
+        error = NOISE_MARGIN * self.noise * (self.F[1:] + self.cancels) + LEADING
         rise = np.diff(self.F)
         return bool(np.all((rise - error) / width <= np.minimum.accumulate((rise + error) / width)))
 

@@ -60,11 +60,9 @@ class Integral:
             middle = (left + right) / 2
             first, second = self._mass(left, middle), self._mass(middle, right)
             floats = (right - left) / (EPS * right)
-            # Rounding the nodes moves the mass too, where f is steep.
-            allowed = ACCURACY * whole + EPS * total + 8 * np.abs(first - second) / floats
             if (infinite := (floats < 1 / ATOM) & (whole > ATOM * total)).any():
                 raise _not_integrable(self.density.name, middle[infinite][0])
-            split = (np.abs(first + second - whole) > allowed) & (floats > 8)
+            split = (np.abs(first + second - whole) > ACCURACY * whole + EPS * total) & (floats > 8)
             edges.append(middle[split])
             left = np.append(left[split], middle[split])
             right = np.append(middle[split], right[split])
