@@ -50,21 +50,22 @@ def _outputs(
 ) -> Generator[Any]:
     count = workers(n_jobs)
     if count == 1:
-        yield from (_attempt(task, item) for item in items)
+        yield from (_catching(task, item) for item in items)
         return
     joblib = require("joblib", "parallel")
 
     def run(batch: Sequence[Any]) -> list[Any]:
         try:
-            return list(joblib.Parallel(n_jobs)(joblib.delayed(_attempt)(task, i) for i in batch))
+            return list(joblib.Parallel(n_jobs)(joblib.delayed(_catching)(task, i) for i in batch))
         except Exception as error:  # a worker died, and took its batch along
             return [error] if len(batch) == 1 else [run([item])[0] for item in batch]
 
+    # Closing joblib's own generator kills its workers, and not every backend offers one.
     for first in range(0, len(items), BATCH * count):
         yield from run(items[first : first + BATCH * count])
 
 
-def _attempt(task: Callable[[Any], Any], item: Any) -> Any:
+def _catching(task: Callable[[Any], Any], item: Any) -> Any:
     try:
         return task(item)
     except Exception as error:

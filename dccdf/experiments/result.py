@@ -83,6 +83,7 @@ class Sweep:
         if not 0 < check_amount(confidence, "confidence") < 1:
             raise ValueError(f"confidence must lie between 0 and 1, as 0.95 does: {confidence}.")
 
+        # scipy.stats.binomtest gives the same, but refuses a cell with no trials, and is slower.
         def lower(count: Array) -> Array:
             end = betaincinv(np.maximum(count, 1), self.trials - count + 1, (1 - confidence) / 2)
             return end * (count > 0)

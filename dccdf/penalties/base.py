@@ -163,6 +163,11 @@ class Penalty(ABC):
         G = self._convex_part()(t)
         return G, G - self.cdf(t)
 
+    @property
+    def _cdf_error(self) -> float:
+        """The error that stays in F as it goes to 0, as it does in a user's 1 − exp(−t)."""
+        return 0.0
+
     def _convex_part(self) -> ConvexPart:
         """G, for a penalty to override if it has a split of its own."""
         return derive_convex_part(self, self.is_concave)

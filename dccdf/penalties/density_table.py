@@ -1,7 +1,7 @@
 """A table of a density that is not monotone: where it rises, jumps up, or has a pole."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,10 +19,10 @@ SMALL_MASS = 1e-6
 # A cell this narrow, relative to t, which still does not fit holds a jump or a pole. A density
 # found by differences cannot place a jump much better.
 SHARP = 1e-9
-# Secants of f are taken over at least this much of t, so that noise in f does not swamp them.
+# Secants of f are taken over at least this much of t, so that errors in f do not swamp them.
 SECANT_SPAN = 1e-7
-# A relative rise in f smaller than this may be the noise of a density found by differences.
-NOISE = 1e-8
+# A relative rise in f smaller than this may be the error of a density found by differences.
+LEAST_RISE = 1e-8
 # Curvature is capped at this multiple of the squared typical density. Solvers still reach full
 # accuracy there, and the cap binds only very near a point where f is vertical.
 MODERATE = 1e4
@@ -52,12 +52,13 @@ class DensityTable:
     Around a pole at t > 0, f is infinite. ``cap`` is the largest curvature to give a solver.
     """
 
+    penalty: Distribution
     t: Array
     f: Array
     jumps: np.ndarray
     cap: float
 
-    @property
+    @cached_property
     def has_pole(self) -> bool:
         """Whether f has a pole at some t > 0."""
         return bool(np.isinf(self.f).any())
@@ -65,7 +66,7 @@ class DensityTable:
     @property
     def rises(self) -> np.ndarray:
         """Whether f rises over each cell."""
-        return (self.f[1:] > self.f[:-1] * (1 + NOISE)) | np.isinf(self.f[1:])
+        return (self.f[1:] > self.f[:-1] * (1 + LEAST_RISE)) | np.isinf(self.f[1:])
 
     def slopes(self, power: float = 1.0) -> Array:
         """Return each cell's slope of f against t^power, or 0 at a jump or a fall."""
@@ -75,9 +76,9 @@ class DensityTable:
         slopes[self.jumps - 1] = 0.0
         return slopes
 
-    def density(self, penalty: Distribution, t: Array) -> Array:
+    def density(self, t: Array) -> Array:
         """Return f(t), made finite, and on the same side of each jump as the table is."""
-        density = penalty.pdf(t)
+        density = self.penalty.pdf(t)
         if self.has_pole:
             density = np.where(np.isinf(density), self.f[np.isfinite(self.f)].max(), density)
         if self.jumps.size:
@@ -100,13 +101,13 @@ def tabulate_density(penalty: Distribution) -> DensityTable:
     with np.errstate(all="ignore"):
         t, sharp = _refine(penalty, typical)
         t, f, jumps = _resolve(penalty, t, sharp, typical)
-    draft = DensityTable(t, f, jumps, cap=MODERATE * typical**2)
+    draft = DensityTable(penalty, t, f, jumps, cap=MODERATE * typical**2)
     if draft.has_pole:
         return draft
     slopes = draft.slopes()
     steepest = np.argsort(-slopes)
     visible = np.cumsum(np.diff(penalty.cdf(t))[steepest]) > VISIBLE_MASS
-    return DensityTable(t, f, jumps, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
+    return replace(draft, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
 
 
 def _refine(penalty: Distribution, typical: float) -> tuple[Array, Array]:
@@ -149,15 +150,15 @@ def _resolve(
     clusters = np.split(sharp, np.flatnonzero(np.diff(sharp) > SECANT_SPAN * sharp[1:]) + 1)
     for cluster in filter(len, clusters):
         ends = cluster[[0, -1]] * (1 - SHARP, 1 + SHARP)
-        sides, (mass,), (width,) = penalty.pdf(ends), np.diff(penalty.cdf(ends)), np.diff(ends)
+        limits, (mass,), (width,) = penalty.pdf(ends), np.diff(penalty.cdf(ends)), np.diff(ends)
         start, stop = np.searchsorted(t, ends[0]), np.searchsorted(t, ends[1], side="right")
-        if mass > MARGIN * width * max(*sides, typical) + NEGLIGIBLE_MASS:
-            sides = np.full(2, np.inf)
-        elif sides[1] > sides[0] * (1 + FIT):
+        if mass > MARGIN * width * max(*limits, typical) + NEGLIGIBLE_MASS:
+            limits = np.full(2, np.inf)
+        elif limits[1] > limits[0] * (1 + FIT):
             # F's two tangents cross at the jump, which places it to rounding.
-            corner = np.clip(ends[1] - (mass - sides[0] * width) / (sides[1] - sides[0]), *ends)
+            corner = np.clip(ends[1] - (mass - limits[0] * width) / (limits[1] - limits[0]), *ends)
             ends = np.array([np.nextafter(corner, 0), corner])
             corners.append(corner)
         t = np.concatenate([t[:start], ends, t[stop:]])
-        f = np.concatenate([f[:start], sides, f[stop:]])
+        f = np.concatenate([f[:start], limits, f[stop:]])
     return t, f, np.searchsorted(t, corners)

@@ -9,7 +9,7 @@ from dccdf.penalties.checks import Array
 from dccdf.penalties.density_table import MARGIN, Distribution, tabulate_density
 
 # The power with which f leaves 0 is read between these quantiles: deep enough to be the limit,
-# yet clear of the noise in a density found by differences.
+# yet clear of the errors in a density found by differences.
 _ONSET = np.array([1e-7, 1e-6])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
 from dccdf.penalties.density_table import tabulate_density
-from dccdf.penalties.tight import tight_parts
+from dccdf.penalties.tight import tight_majoriser
 
 KINDS = ("auto", "l1", "tight", "dc")
 
@@ -119,7 +119,7 @@ def majorise(penalty: Penalty, t0: Array, kind: str) -> Surrogate:
         return _linearise_split(penalty, t0)
     if penalty.is_concave:
         return Surrogate(penalty.pdf(t0))
-    return Surrogate(*tight_parts(penalty, t0))
+    return Surrogate(*tight_majoriser(penalty)(t0))
 
 
 def _has_usable_split(penalty: Penalty) -> bool:
@@ -138,9 +138,7 @@ def _has_usable_split(penalty: Penalty) -> bool:
 def _linearise_split(penalty: Penalty, t0: Array) -> Surrogate:
     """Return G(t) − H′(t0)·t."""
     G = penalty._convex_part()
-    density = (
-        penalty.pdf(t0) if penalty.is_concave else tabulate_density(penalty).density(penalty, t0)
-    )
+    density = penalty.pdf(t0) if penalty.is_concave else tabulate_density(penalty).density(t0)
     ones = np.ones_like(density)
     linear = Surrogate(
         slope=G.slope * ones,

@@ -9,10 +9,7 @@ f is known from a table, which resolves t to a relative SECANT_SPAN. So for t0 t
 some t > 0, S may dip below F, by at most the mass in between.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,31 +21,11 @@ from dccdf.penalties.density_table import MARGIN, SECANT_SPAN, tabulate_density
 BLOCK = 2**14
 
 
-class TightParts(NamedTuple):
-    """The leading fields of a Surrogate."""
-
-    slope: Array
-    curvature: Array
-    knee: Array
-    hinges: tuple[tuple[Array, Array], ...]
-
-
-def tight_parts(penalty: Penalty, t0: Array) -> TightParts:
-    """Return the terms of the tight surrogate at t0."""
-    # A sparse point repeats its zeros.
-    distinct, where = np.unique(t0, return_inverse=True)
-    majoriser = _majoriser(penalty)
-    slope, curvature, knee, height, corner = (part[where] for part in majoriser.parts(distinct))
-    return TightParts(slope, curvature, knee, ((height, corner),) if majoriser.has_hinge else ())
-
-
 class _Majoriser:
     """What the tight surrogates of one penalty have in common."""
 
     def __init__(self, penalty: Penalty) -> None:
-        self.penalty = penalty
         self.table = table = tabulate_density(penalty)
-        self.has_pole = table.has_pole
         self.has_hinge = bool(table.jumps.size or table.slopes().max() > table.cap)
         self.least = np.minimum.accumulate(table.f)
         self.least_since_jump = np.concatenate(
@@ -58,9 +35,11 @@ class _Majoriser:
         ends = np.append(table.rises, True) | np.append(False, table.rises)
         self.t, self.f = table.t[ends], table.f[ends]
 
-    def parts(self, t0: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Return slope, curvature, knee, and the hinge's height and corner."""
-        f0 = self.table.density(self.penalty, t0)
+    def __call__(self, t0: Array) -> tuple[Array, Array, Array, tuple[tuple[Array, Array], ...]]:
+        """Return the slope, curvature, knee and hinges of the surrogate at t0."""
+        # A sparse point repeats its zeros.
+        t0, where = np.unique(t0, return_inverse=True)
+        f0 = self.table.density(t0)
         node = np.searchsorted(self.table.t, t0, side="right") - 1
         slope = np.where(node < 0, f0, np.minimum(f0, self.least[node]))
         height, corner = self._nearest_jump(t0, f0, node)
@@ -77,7 +56,9 @@ class _Majoriser:
 
         climb = np.maximum(ramp - slope, 0.0)
         run = np.divide(climb, curvature, out=np.zeros_like(t0), where=curvature > 0)
-        return np.where(curvature > 0, slope, ramp), curvature, t0 - run, height, corner
+        slope = np.where(curvature > 0, slope, ramp)
+        hinges = ((height[where], corner[where]),) if self.has_hinge else ()
+        return slope[where], curvature[where], (t0 - run)[where], hinges
 
     def _nearest_jump(self, t0: Array, f0: Array, node: np.ndarray) -> tuple[Array, Array]:
         """Return the height and corner of the hinge at the nearest jump, as seen from t0."""
@@ -111,10 +92,10 @@ class _Majoriser:
         behind = t0[:, None] - self.t
         span = (SECANT_SPAN * t0 + np.finfo(float).tiny)[:, None]
         gap = np.copysign(np.maximum(np.abs(behind), span), -behind)
-        if self.has_pole:
+        if self.table.has_pole:
             # A ramp that reaches this height has lifted S above 1, so it need not follow f further.
             with np.errstate(over="ignore"):
-                enough = 2 * (1 - self.penalty.cdf(t0))[:, None] / gap
+                enough = 2 * (1 - self.table.penalty.cdf(t0))[:, None] / gap
             f = np.where(gap > 0, np.minimum(f, enough), f)
         return gap, f
 
@@ -123,4 +104,4 @@ class _Majoriser:
         return [rows[start : start + size] for start in range(0, rows.size, size)]
 
 
-_majoriser = lru_cache(maxsize=64)(_Majoriser)
+tight_majoriser = lru_cache(maxsize=64)(_Majoriser)

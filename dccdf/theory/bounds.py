@@ -115,10 +115,8 @@ def error_bound(A: Any, J: Penalty, s: int, q: float | None = None) -> ErrorBoun
         s, section = check_sparsity(s, A.N), A
     else:
         A = as_matrix(A)
-        s, section = (
-            check_sparsity(s, A.shape[1]),
-            spherical_section(A, math.inf if q is None else q),
-        )
+        s = check_sparsity(s, A.shape[1])
+        section = spherical_section(A, math.inf if q is None else q)
     N, delta, theta = section.N, section.lower, 1 - 1 / section.q
     alpha = float(J.ppf(1 - 1 / N))
     result = ErrorBound(None, None, None, alpha, "", section, J)

@@ -5,7 +5,6 @@ S. Then F ≤ c·tᵖ on S and F ≥ c·tᵖ off it, so the null space property 
 """
 
 import itertools
-import math
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -40,7 +39,7 @@ class Evidence(NamedTuple):
 
 def by_projection(kernel: Kernel, J: Penalty, s: int) -> Evidence:
     """Guess cheaply: a short vector, and those with much of their ℓ2 norm on s entries."""
-    vectors = _peaks(kernel)
+    vectors = _projected_axes(kernel)
     for _ in range(STEPS):
         vectors = kernel.project(vectors * largest(vectors, s))
     return Evidence(None, [kernel.short_vector(), *vectors])
@@ -48,7 +47,7 @@ def by_projection(kernel: Kernel, J: Penalty, s: int) -> Evidence:
 
 def by_climbing(kernel: Kernel, J: Penalty, s: int) -> Evidence:
     """Guess vectors with much of their ℓ1 norm on s entries, by choosing S and v in turn."""
-    vectors = _peaks(kernel)
+    vectors = _projected_axes(kernel)
     guesses: list[Array] = []
     seen: set[tuple[float, ...]] = set()
     for _ in range(STEPS):
@@ -66,11 +65,6 @@ def by_coordinates(kernel: Kernel, J: Penalty, s: int) -> Evidence:
     vectors, H = maximise(kernel, np.eye(kernel.N))
     proved = J.is_concave and _top(H.T, s).max() < 1 / 2
     return Evidence(f"{_L1_PROOF}, by N dual bounds." if proved else None, _best(vectors, s))
-
-
-def count_patterns(N: int, s: int) -> int:
-    """Return the number of linear programs in `by_patterns`."""
-    return math.comb(N, s) * 2 ** (s - 1)
 
 
 def by_patterns(kernel: Kernel, J: Penalty, s: int) -> Evidence:
@@ -116,9 +110,9 @@ def _circuit_proof(kernel: Kernel, circuits: Circuits, J: Penalty, s: int) -> st
     elif p < 1:
         # With vⱼ fixed, Σ|vᵢ|ᵖ is concave on each orthant, so entry j's share peaks at a circuit.
         low, high = _powers(circuits, p)
-        peaks = np.zeros(kernel.N)
-        np.maximum.at(peaks, circuits.supports, high / (high - low + low.sum(axis=1)[:, None]))
-        share = _top(peaks, s)
+        shares = np.zeros(kernel.N)
+        np.maximum.at(shares, circuits.supports, high / (high - low + low.sum(axis=1)[:, None]))
+        share = _top(shares, s)
     else:
         return None
     if share >= 1 / 2:
@@ -165,7 +159,7 @@ def _best(vectors: Array, s: int) -> list[Array]:
     return list(vectors[np.argsort(-_top(np.abs(vectors), s))[:GUESSES]])
 
 
-def _peaks(kernel: Kernel) -> Array:
+def _projected_axes(kernel: Kernel) -> Array:
     """Return the projections of the coordinate axes that lie nearest the kernel."""
     nearest = np.argsort(np.sum(kernel.basis**2, axis=0))[:GUESSES]
     return kernel.project(np.equal.outer(nearest, np.arange(kernel.N)).astype(float))

@@ -124,9 +124,8 @@ def _plan(kernel: Kernel, J: Penalty, s: int, exact: bool | None) -> tuple[list[
         if origin_of(J).power == 0:
             full[evidence.by_spark] = subset_excess(kernel, 2 * s)
         else:
-            full[evidence.by_patterns] = program_excess(
-                kernel, evidence.count_patterns(N, s), BUDGET
-            )
+            patterns = math.comb(N, s) * 2 ** (s - 1)
+            full[evidence.by_patterns] = program_excess(kernel, patterns, BUDGET)
     obstacle = "A is too near a tie, or no finite test is known for this F."
     if exact is False:
         full, obstacle = {}, "With exact=False nothing is enumerated."

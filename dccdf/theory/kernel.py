@@ -8,7 +8,7 @@ from dccdf.penalties.checks import EPS, Array
 #: A factorisation is exact for a matrix within this much of the given one, relative to its norm
 #: and per row or column. It is eight times what `numpy.linalg.matrix_rank` allows.
 ROUNDING = 8 * EPS
-#: Entries below this share of the largest may be a solver's noise, so they are tried as zeros.
+#: Entries below this share of the largest may be a solver's error, so they are tried as zeros.
 NEGLIGIBLE = 1e-8
 
 
@@ -29,7 +29,7 @@ class Kernel:
         holds for A even if the rank is misjudged.
     basis : ndarray
         Orthonormal rows with the span of `rows`.
-    rounding, noise : float
+    rounding, rank_tol : float
         The relative error of a factorisation, and the singular value that counts as 0.
     """
 
@@ -40,8 +40,8 @@ class Kernel:
         self.balanced = A / self.units
         singular = scipy.linalg.svdvals(self.balanced)
         self.rounding = ROUNDING * max(A.shape)
-        self.noise = self.rounding * max(singular[0], 1.0)
-        self.rank = int(np.sum(singular > self.noise))
+        self.rank_tol = self.rounding * max(singular[0], 1.0)
+        self.rank = int(np.sum(singular > self.rank_tol))
         self.dimension = self.N - self.rank
         chosen = scipy.linalg.qr(self.balanced.T, mode="r", pivoting=True)[1][: self.rank]
         self.independent, self.rows = self.balanced[chosen], A[chosen]
@@ -57,7 +57,7 @@ class Kernel:
         u = np.linalg.svd(self.independent[:, :size])[2][-1]
         return np.pad(u, (0, self.N - size)) / self.units
 
-    def settle(self, v: Array) -> Array | None:
+    def snap(self, v: Array) -> Array | None:
         """Return a vector near v that is in the kernel to rounding, or None if there is none.
 
         Its largest magnitude is 1, and it has exact zeros where it can.
@@ -66,13 +66,13 @@ class Kernel:
         size = np.abs(u)
         for support in (size > NEGLIGIBLE * size.max(), size > 0, size >= 0):
             _, singular, right = np.linalg.svd(self.balanced[:, support], full_matrices=False)
-            span = right[singular > self.noise]
-            settled = np.zeros(self.N)
-            settled[support] = u[support] - span.T @ (span @ u[support])
+            span = right[singular > self.rank_tol]
+            snapped = np.zeros(self.N)
+            snapped[support] = u[support] - span.T @ (span @ u[support])
             # If most of the vector is projected away, the rest is rounding error.
-            if np.linalg.norm(settled) > np.linalg.norm(u) / 2:
-                settled /= self.units
-                return settled / np.abs(settled).max()
+            if np.linalg.norm(snapped) > np.linalg.norm(u) / 2:
+                snapped /= self.units
+                return snapped / np.abs(snapped).max()
         return None
 
 

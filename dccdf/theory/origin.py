@@ -5,8 +5,6 @@ from typing import NamedTuple
 from dccdf import penalties
 from dccdf.penalties import Penalty
 from dccdf.penalties.catalogue.families import SpecialCase
-from dccdf.penalties.custom.cdf_table import NOISE_MARGIN
-from dccdf.penalties.custom.penalty import CustomPenalty
 from dccdf.penalties.custom.sample import PiecewiseLinear
 
 
@@ -18,7 +16,7 @@ class Origin(NamedTuple):
     #: The ratio falls strictly, from t = 0 on.
     falls: bool = False
     #: The ratio is constant up to some t > 0.
-    level: bool = False
+    constant: bool = False
 
 
 def origin_of(J: Penalty) -> Origin:
@@ -37,14 +35,9 @@ def origin_of(J: Penalty) -> Origin:
         case penalties.TL1() | penalties.Arctan() | penalties.LogSum():
             return Origin(1.0, falls=True)
         case penalties.L1() | penalties.CappedL1() | penalties.SCAD() | PiecewiseLinear():
-            return Origin(1.0, level=True)
+            return Origin(1.0, constant=True)
         case penalties.Lp():
-            return Origin(J.p, level=True)
+            return Origin(J.p, constant=True)
         case penalties.L0():
-            return Origin(0.0, level=True)
+            return Origin(0.0, constant=True)
     return Origin(1.0 if J.is_concave else None)
-
-
-def noise_of(J: Penalty) -> float:
-    """Return F's absolute error. A user's 1 − exp(−t) keeps its error as F goes to 0."""
-    return NOISE_MARGIN * J._table.noise if isinstance(J, CustomPenalty) else 0.0

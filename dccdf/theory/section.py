@@ -109,33 +109,33 @@ def spherical_section(
         raise ValueError(f"A is too large for Δ_∞: {excess}.")
     vertices, certificates = maximise(kernel, np.eye(kernel.N))
     vertices = vertices[vertices.any(axis=1)]
-    vectors.extend(vertices[np.argsort(_spread(vertices, q))[:STARTS]])
+    vectors.extend(vertices[np.argsort(_norm_ratio(vertices, q))[:STARTS]])
     if q < math.inf:
         vectors.extend(_search(kernel, q, vectors))
     return _section(kernel, q, max(lower, 1 / certificates.max()), vectors)
 
 
-def _spread(vectors: Array, q: float) -> Array:
+def _norm_ratio(vectors: Array, q: float) -> Array:
     """Return (‖v‖₁/‖v‖_q)^(q/(q − 1)) for each row, in a form that is stable for every q."""
     sizes = np.abs(vectors) / np.abs(vectors).max(axis=-1, keepdims=True)
     total = sizes.sum(axis=-1)
     if q == math.inf:
         return total
     with np.errstate(divide="ignore", over="ignore"):
-        shortfall = np.sum(sizes * np.expm1((q - 1) * np.log(sizes)), axis=-1)
-    return total * np.exp(-np.log1p(shortfall / total) / (q - 1))
+        deficit = np.sum(sizes * np.expm1((q - 1) * np.log(sizes)), axis=-1)
+    return total * np.exp(-np.log1p(deficit / total) / (q - 1))
 
 
 def _enumerate(kernel: Kernel, q: float) -> tuple[float, Array]:
-    """Return the least spread that any circuit can have, and the best circuit."""
+    """Return the least norm ratio that any circuit can have, and the best circuit."""
     circuits = find_circuits(kernel)
-    spreads = _spread(circuits.values, q)
+    ratios = _norm_ratio(circuits.values, q)
     # Each of the two norms is at least 1, and is off by no more than the errors' sum.
     trusted = np.maximum(1 - 2 * circuits.errors.sum(axis=1), 0.0)
     lowest = np.maximum(
-        spreads * trusted ** (1 / (1 - 1 / q)), _spread(circuits.values, math.inf) * trusted
+        ratios * trusted ** (1 / (1 - 1 / q)), _norm_ratio(circuits.values, math.inf) * trusted
     )
-    return max(1.0, lowest.min()), circuits.vector(spreads.argmin())
+    return max(1.0, lowest.min()), circuits.vector(ratios.argmin())
 
 
 def _search(kernel: Kernel, q: float, starts: list[Array]) -> list[Array]:
@@ -153,7 +153,7 @@ def _search(kernel: Kernel, q: float, starts: list[Array]) -> list[Array]:
 
 def _section(kernel: Kernel, q: float, lower: float, vectors: list[Array]) -> SphericalSection:
     """Take the upper bound from the best of the vectors, once each is truly in the kernel."""
-    settled = np.array([v for v in map(kernel.settle, vectors) if v is not None])
-    spreads = _spread(settled, q)
-    upper = float(spreads.min())
-    return SphericalSection(min(float(lower), upper), upper, q, kernel.N, settled[spreads.argmin()])
+    snapped = np.array([v for v in map(kernel.snap, vectors) if v is not None])
+    ratios = _norm_ratio(snapped, q)
+    upper = float(ratios.min())
+    return SphericalSection(min(float(lower), upper), upper, q, kernel.N, snapped[ratios.argmin()])

@@ -53,15 +53,15 @@ def find_circuits(kernel: Kernel) -> Circuits:
     parts = []
     for supports, blocks in _blocks(kernel, kernel.rank + 1):
         _, singular, right = np.linalg.svd(blocks)
-        gaps = singular.min(axis=1, initial=kernel.noise / kernel.rounding)
+        gaps = singular.min(axis=1, initial=kernel.rank_tol / kernel.rounding)
         parts.append((supports, right[:, -1].copy(), gaps))
     supports, values, gaps = (np.concatenate(part) for part in zip(*parts, strict=True))
     # If A barely has its rank, no set may have it. One stays, so that its error forbids a proof.
-    full = (gaps > kernel.noise) | (gaps == gaps.max())
+    full = (gaps > kernel.rank_tol) | (gaps == gaps.max())
     supports = supports[full]
     units = kernel.units[supports]
     # Wedin's theorem: a null vector turns by at most the perturbation over the gap.
-    values, errors = values[full] / units, kernel.noise / gaps[full, None] / units
+    values, errors = values[full] / units, kernel.rank_tol / gaps[full, None] / units
     largest = np.abs(values).max(axis=1, keepdims=True)
     return Circuits(kernel.N, supports, values / largest, errors / largest)
 
@@ -70,7 +70,7 @@ def sparse_vector(kernel: Kernel, size: int) -> Array | None:
     """Return a kernel vector with at most `size` ≤ rank nonzeros, or None if there is none."""
     for supports, blocks in _blocks(kernel, size):
         least = np.linalg.svd(blocks, compute_uv=False)[:, -1]
-        if least.min() <= kernel.noise:
+        if least.min() <= kernel.rank_tol:
             u, k = np.zeros(kernel.N), least.argmin()
             u[supports[k]] = np.linalg.svd(blocks[k])[2][-1]
             return u / kernel.units

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from dccdf.penalties import Penalty
 from dccdf.penalties.checks import Array
 from dccdf.theory.kernel import Kernel
-from dccdf.theory.origin import noise_of, origin_of
+from dccdf.theory.origin import origin_of
 
 #: J(v_S) must lead by this share of J(v), far above F's rounding. Unless F starts as an exact
 #: power, sides that only approach each other as v shrinks would otherwise pass for a tie.
@@ -35,7 +35,7 @@ class Refuter:
 
     def witness(self, guess: Array) -> Array | None:
         """Return a witness in about the direction of the guess, or None if none is found."""
-        v = self._kernel.settle(guess)
+        v = self._kernel.snap(guess)
         if v is None:
             return None
         S = largest(v, self._s)
@@ -47,7 +47,7 @@ class Refuter:
         elif self._start > 0:
             # J is 0 on both sides.
             trials = [v * self._start / 2]
-        elif origin_of(self._J).level:
+        elif origin_of(self._J).constant:
             trials = self._stretch(tipped, margin=0.0)
         else:
             trials = self._stretch(v, MARGIN)
@@ -60,5 +60,5 @@ class Refuter:
         lengths = self._quantiles / sizes[self._s - 1]
         F = self._J.cdf(np.outer(lengths, sizes))
         inside, outside = F[:, : self._s].sum(axis=1), F[:, self._s :].sum(axis=1)
-        lead = inside - outside - margin * (inside + outside) - noise_of(self._J) * sizes.size
+        lead = inside - outside - margin * (inside + outside) - self._J._cdf_error * sizes.size
         return [v * lengths[lead.argmax()]] if lead.max() > 0 else []

@@ -66,7 +66,7 @@ def test_steep_penalties_in_a_plane(J):
 
 @pytest.mark.parametrize("J", ALL, ids=repr)
 def test_the_table_of_powers(J):
-    power, falls, level = origin_of(J)
+    power, falls, constant = origin_of(J)
     if power is None:
         assert not J.is_concave
         return
@@ -74,7 +74,7 @@ def test_the_table_of_powers(J):
     ratio = J.cdf(t) / t**power
     assert np.all(np.diff(ratio) <= 1e-12 * ratio[1:])
     assert not falls or np.all(np.diff(ratio) < 0)
-    assert level == (ratio[1] == pytest.approx(ratio[0], rel=1e-14))
+    assert constant == (ratio[1] == pytest.approx(ratio[0], rel=1e-14))
     # No smaller power would serve.
     assert ratio[1] / ratio[0] > (t[0] / t[1]) ** 0.03
 

@@ -17,8 +17,8 @@ SATURATED = 1 - 4 * EPS
 LEADING = 1e-20
 # The table's cells hold at most this much of F's rise; a larger jump in F is therefore found.
 CELL_MASS = 1 / 256
-# Values of F are trusted to this multiple of the measured noise, which is an average.
-NOISE_MARGIN = 32
+# Values of F are trusted to this multiple of the measured rounding error, which is an average.
+SAFETY = 32
 # A CDF is taken at its word until this many doublings after it reaches 1. Farther out, correct
 # formulas overflow.
 OVERSHOOT = 4
@@ -35,26 +35,32 @@ _RESIDUAL = np.eye(_WINDOW.size) - _CUBICS @ np.linalg.pinv(_CUBICS)
 
 @dataclass(frozen=True, eq=False)
 class CdfTable:
-    """Non-decreasing values F at nodes t > 0, up to where F reaches 1.
+    """A user's CDF, with its non-decreasing values F at nodes t > 0, up to where F reaches 1.
 
-    ``offset`` is the function's value at 0, which is taken off. ``noise`` is its rounding error
+    ``offset`` is the function's value at 0, which is taken off. ``rounding`` is its error
     relative to 1. If it ``cancels``, as 1 − exp(−t) does, that error stays as F goes to 0.
     """
 
+    function: Vectorised
     t: Array
     F: Array
     offset: float
-    noise: float
+    rounding: float
     cancels: bool
+
+    def __call__(self, t: Array) -> Array:
+        """Return F(t), calling the function only within the table, and keeping to [0, 1]."""
+        values = self.function(np.asarray(np.fmin(np.fmax(t, self.t[0]), self.t[-1])))
+        return np.minimum(np.maximum(values - self.offset, 0.0), 1.0)
 
     def reaching(self, level: float) -> float:
         """Return the first node at which F is at least level."""
         return float(self.t[np.searchsorted(self.F[:-1], level)])
 
     def is_concave(self) -> bool:
-        """Whether no chord is steeper than an earlier one, by more than noise explains."""
+        """Whether no chord is steeper than an earlier one, by more than rounding error explains."""
         width = np.diff(self.t)
-        error = NOISE_MARGIN * self.noise * (self.F[1:] + self.cancels) + LEADING
+        error = SAFETY * self.rounding * (self.F[1:] + self.cancels) + LEADING
         rise = np.diff(self.F)
         return bool(np.all((rise - error) / width <= np.minimum.accumulate((rise + error) / width)))
 
@@ -70,10 +76,10 @@ def tabulate_cdf(cdf: Vectorised) -> CdfTable:
     F = np.maximum.accumulate(np.clip(F - offset, 0.0, 1.0))
 
     body = np.searchsorted(F, [0.3, 0.5, 0.7]).clip(1)
-    noise = max(EPS, 2 * _noise(cdf, t[body], (t[body] - t[body - 1]) / 50))
-    low = np.searchsorted(F, [np.sqrt(noise)])
-    cancels = _noise(cdf, t[low], t[low] / 2000) > NOISE_MARGIN * noise * F[low[0]]
-    return CdfTable(t, F, offset, noise, bool(cancels))
+    rounding = max(EPS, 2 * _rounding_error(cdf, t[body], (t[body] - t[body - 1]) / 50))
+    low = np.searchsorted(F, [np.sqrt(rounding)])
+    cancels = _rounding_error(cdf, t[low], t[low] / 2000) > SAFETY * rounding * F[low[0]]
+    return CdfTable(cdf, t, F, offset, rounding, bool(cancels))
 
 
 def check_monotone(name: str, t: Array, F: Array) -> None:
@@ -164,7 +170,7 @@ def _refine(cdf: Vectorised, t: Array, F: Array) -> tuple[Array, Array]:
         check_monotone(cdf.name, t, F)
 
 
-def _noise(cdf: Vectorised, starts: Array, widths: Array) -> float:
+def _rounding_error(cdf: Vectorised, starts: Array, widths: Array) -> float:
     """Estimate rounding error from what a cubic cannot fit in short windows."""
     F = cdf(starts[:, None] + widths[:, None] * _WINDOW)
     sizes = np.sort(np.abs((F - F[:, :1]) @ _RESIDUAL).mean(axis=1))

@@ -1,15 +1,13 @@
 """The density of a user's CDF: by differences if none is given, and its limit at 0."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from dccdf.penalties.checks import EPS, Array
-from dccdf.penalties.custom.cdf_table import LEADING, NOISE_MARGIN, OVERSHOOT, CdfTable, jump_error
+from dccdf.penalties.custom.cdf_table import LEADING, OVERSHOOT, SAFETY, CdfTable, jump_error
 from dccdf.penalties.custom.functions import Vectorised
 
-# F ~ t^order near 0. An order this close to 1 is 1, with a finite, positive f(0).
-ORDER_TOLERANCE = 1e-3
+# F ~ t^power near 0. A power this close to 1 is 1, with a finite, positive f(0).
+POWER_TOLERANCE = 1e-3
 # A given density may differ from the CDF's slope by this much, which allows for the differences.
 AGREEMENT = 1e-2
 
@@ -20,41 +18,39 @@ _RULES = np.array(
     [[0, 0, -1.5, 2, -0.5], [0.5, -2, 1.5, 0, 0], [0, 0, 1, -2, 1], [1, -2, 1, 0, 0]], dtype=float
 )
 
-Function = Callable[[Array], Array]
-
 
 class Density:
     """The right derivative f of a tabulated CDF."""
 
-    def __init__(self, cdf: Function, table: CdfTable, given: Vectorised | None) -> None:
-        self.cdf, self.given, self.noise = cdf, given, table.noise
+    def __init__(self, table: CdfTable, given: Vectorised | None) -> None:
+        self.table, self.given = table, given
         self.median = table.reaching(0.5)
-        self.spread = table.reaching(0.75) - table.reaching(0.25)
+        self.iqr = table.reaching(0.75) - table.reaching(0.25)
         self.near = table.reaching(0.1)
 
-        low = table.reaching(np.sqrt(table.noise) if table.cancels else LEADING)
-        before, after = cdf(np.array([low / 2, low]))
-        order = float(np.log2(after / before))
-        self.order = 1.0 if abs(order - 1) < ORDER_TOLERANCE else order
+        low = table.reaching(np.sqrt(table.rounding) if table.cancels else LEADING)
+        before, after = table(np.array([low / 2, low]))
+        power = float(np.log2(after / before))
+        self.power = 1.0 if abs(power - 1) < POWER_TOLERANCE else power
         # Below `low`, f is taken to be its leading power of t.
-        if self.order > 1:
+        if self.power > 1:
             low = float(table.t[table.F < LEADING].max(initial=table.t[0]))
-        elif self.order == 1 and table.cancels:
+        elif self.power == 1 and table.cancels:
             low = self.near * LEADING
         self.low = low
-        # A step in proportion to t would drown in noise that does not shrink with t. It stays
-        # constant if F is smooth at 0; otherwise it balances that noise against F's bending.
-        smooth = self.order == 1 or self.order > 2 - ORDER_TOLERANCE
-        self.widening = 0.0 if not table.cancels else 1.0 if smooth else self.order / 3
+        # A step in proportion to t would drown in errors that do not shrink with t. It stays
+        # constant if F is smooth at 0; otherwise it balances them against F's bending.
+        smooth = self.power == 1 or self.power > 2 - POWER_TOLERANCE
+        self.widening = 0.0 if not table.cancels else 1.0 if smooth else self.power / 3
 
         self.high = float(table.t[-1])
         if given is not None:
             # A density keeps its digits long after F has rounded to 1.
             beyond = self.high * 2.0 ** np.arange(1, OVERSHOOT + 1)
             self.high *= 2.0 ** np.cumprod(np.isfinite(given.probe(beyond))).sum()
-        self._check(table)
-        self._at_zero = np.array(np.inf if self.order < 1 else 0.0)
-        if self.order == 1:
+        self._check()
+        self._at_zero = np.array(np.inf if self.power < 1 else 0.0)
+        if self.power == 1:
             self._at_zero = self._evaluate(np.array(0.0))
 
     def __call__(self, t: Array) -> Array:
@@ -75,26 +71,27 @@ class Density:
             f = np.full_like(inside, slopes[0])
             f[others] = slopes[1:]
         f = np.where(t < self.high, np.maximum(f, 0.0).reshape(t.shape), 0.0)
-        if self.order == 1:
+        if self.power == 1:
             return f
-        return f * np.minimum(t / self.low, 1.0) ** (self.order - 1)
+        return f * np.minimum(t / self.low, 1.0) ** (self.power - 1)
 
     def _differences(self, t: Array) -> Array:
         """Differentiate to second order from the right, or from the left if a kink lies ahead."""
-        length = np.minimum(t, np.abs(t - self.median) + self.spread)
+        # scipy.differentiate takes 7 to 30 times as long, and every step of a solve comes here.
+        length = np.minimum(t, np.abs(t - self.median) + self.iqr)
         if self.widening:
             length = length * np.maximum(self.near / t, 1.0) ** self.widening
-        step = np.cbrt(self.noise) / 2 * length
-        F = self.cdf(np.abs(t + step * _STENCIL))
+        step = np.cbrt(self.table.rounding) / 2 * length
+        F = self.table(np.abs(t + step * _STENCIL))
         ahead, behind, bend_ahead, bend_behind = _RULES @ (F - F[2])
-        noise = NOISE_MARGIN * self.noise * (1.0 if self.widening else F[2])
-        kink = (np.abs(bend_ahead) > 2 * np.abs(bend_behind) + noise) & (t > 2 * step)
+        rounding = SAFETY * self.table.rounding * (1.0 if self.widening else F[2])
+        kink = (np.abs(bend_ahead) > 2 * np.abs(bend_behind) + rounding) & (t > 2 * step)
         return np.where(kink, behind, ahead) / step
 
-    def _check(self, table: CdfTable) -> None:
+    def _check(self) -> None:
         """Refuse a CDF that rises in small steps, and a density that is not its slope."""
-        cells = np.searchsorted(table.F[1:-1], _CHECKED) + 1
-        t = (table.t[cells - 1] + table.t[cells]) / 2
+        cells = np.searchsorted(self.table.F[1:-1], _CHECKED) + 1
+        t = (self.table.t[cells - 1] + self.table.t[cells]) / 2
         slope = self._differences(t)
         if np.mean(slope <= 0) > 0.5:
             raise jump_error("cdf", self.median)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dccdf.penalties.base import NATURAL_LEVEL, Penalty
 from dccdf.penalties.checks import Array
-from dccdf.penalties.custom.cdf_table import CdfTable, check_monotone, tabulate_cdf
+from dccdf.penalties.custom.cdf_table import SAFETY, CdfTable, check_monotone, tabulate_cdf
 from dccdf.penalties.custom.density import Density
 from dccdf.penalties.custom.functions import Vectorised, describe, is_distribution
 from dccdf.penalties.custom.quadrature import Integral
@@ -116,15 +116,7 @@ def _build(label: str, cdf: Any, pdf: Any) -> Penalty:
     given = None if pdf is None else Vectorised(pdf, "pdf")
     with np.errstate(all="ignore"):
         table = tabulate_cdf(function)
-        F = partial(_tidy, function, table)
-        return CustomPenalty(label, F, table, Density(F, table, given), table.is_concave())
-
-
-def _tidy(function: Vectorised, table: CdfTable, t: Array) -> Array:
-    """Call a CDF only where it was tabulated, and keep its rounding errors inside [0, 1]."""
-    tabulated = np.asarray(np.fmin(np.fmax(t, table.t[0]), table.t[-1]))
-    values = function(tabulated) - table.offset
-    return np.minimum(np.maximum(values, 0.0), 1.0)
+        return CustomPenalty(label, table, Density(table, given), table.is_concave())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +124,6 @@ class CustomPenalty(Penalty):
     """A penalty from a user's function. Functions cannot be compared, so it equals only itself."""
 
     _label: str
-    _function: partial[Array]
     _table: CdfTable
     _density: Density
     _concave: bool
@@ -148,7 +139,7 @@ class CustomPenalty(Penalty):
 
     @property
     def is_concave(self) -> bool:
-        """Whether F is concave on a table of several hundred points, up to its rounding noise."""
+        """Whether F is concave on a table of several hundred points, up to its rounding error."""
         return self._concave
 
     @cached_property
@@ -160,16 +151,21 @@ class CustomPenalty(Penalty):
             end = np.searchsorted(F[1:-1], NATURAL_LEVEL) + 1
             t = t[end - 1] + (t[end] - t[end - 1]) * _FRACTIONS
             with np.errstate(all="ignore"):
-                F = self._function(t)
+                F = self._table(t)
         return float(np.interp(NATURAL_LEVEL, F, t))
 
+    @property
+    def _cdf_error(self) -> float:
+        return SAFETY * self._table.rounding
+
     def _cdf(self, t: Array) -> Array:
-        return np.where(t > 0, self._function(t), t)
+        return np.where(t > 0, self._table(t), t)
 
     def _pdf(self, t: Array) -> Array:
         return self._density(t)
 
     def _ppf(self, p: Array) -> Array:
+        # SciPy's find_root is no faster, and where F is flat it need not return the first t.
         # The 0-quantile is where the mass begins.
         level = np.clip(p.ravel(), np.finfo(float).smallest_subnormal, self._table.F[-1])
         cell = np.searchsorted(self._table.F, level)
@@ -180,7 +176,7 @@ class CustomPenalty(Penalty):
         while (high - low > 1).any():
             step = (high - low + cuts.size) // (cuts.size + 1)
             trial = np.minimum(low[:, None] + step[:, None] * cuts, high[:, None])
-            passed = np.cumprod(self._function(trial.view(float)) < level[:, None], axis=1).sum(1)
+            passed = np.cumprod(self._table(trial.view(float)) < level[:, None], axis=1).sum(1)
             low, high = (np.minimum(low + step * (passed + k), high) for k in (0, 1))
         t = high.view(float).reshape(p.shape)
-        return np.where((p == 0) & (self._density.order < np.inf), 0.0, t)
+        return np.where((p == 0) & (self._density.power < np.inf), 0.0, t)
