@@ -75,6 +75,16 @@ def test_density_is_sharp_at_a_kink():
     assert_allclose(J.pdf([1, *(1 + offsets)]), 0.1, rtol=1e-8)
 
 
+def test_density_far_from_zero():
+    narrow, t = stats.norm(5000, 0.02), 5000 + np.linspace(-0.04, 0.04, 9)
+    assert_allclose(from_cdf(narrow.cdf).pdf(t), narrow.pdf(t), rtol=1e-5)
+    assert_allclose(from_cdf(stats.uniform(1.3, 2).cdf).pdf(1.3 + 1e-6), 0.5, rtol=1e-8)
+
+
+def test_a_rounding_error_at_zero_is_no_pole():
+    assert from_cdf(lambda t: np.tanh(t) + 1e-16).pdf(0) == pytest.approx(1)
+
+
 def test_a_given_density_is_used_and_checked():
     J = from_cdf(lambda t: 1 - math.exp(-t), pdf=lambda t: math.exp(-t))
     assert_allclose(J.pdf(100), math.exp(-100), rtol=1e-12)

@@ -119,6 +119,13 @@ def test_curvature_stays_moderate_where_f_is_vertical():
     assert S.hinges[0][0].max() < 1e-3
 
 
+def test_is_tangent_inside_a_narrow_mode():
+    mode = stats.norm(2, 1e-4)
+    J, t0 = p.from_cdf(lambda t: 0.9 * np.tanh(t) + 0.1 * mode.cdf(t)), mode.ppf([0.1, 0.3, 0.7])
+    S, f = majorise(J, t0, "tight"), 0.9 / np.cosh(t0) ** 2 + 0.1 * mode.pdf(t0)
+    assert_allclose((S(t0 + 1e-9) - S(t0)) / 1e-9, f, rtol=1e-2)
+
+
 @pytest.mark.parametrize("start", [0.0, 0.9, 1.0, 1.1, 1.5])
 @pytest.mark.parametrize("v", [0.7, 1.2, 1.6])
 def test_iterates_land_on_a_jump_and_cross_it(start, v):
