@@ -11,6 +11,8 @@ from dccdf.penalties.density_table import MARGIN, Distribution, tabulate_density
 # The power with which f leaves 0 is read between these quantiles: deep enough to be the limit,
 # yet clear of the errors in a density found by differences.
 _ONSET = np.array([1e-7, 1e-6])
+# Above this power a quadratic G, which solvers prefer, is only a few times steeper.
+_NEARLY_LINEAR = 0.95
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def _onset(penalty: Distribution, start: float) -> float:
     with np.errstate(all="ignore"):
         rise = penalty.pdf(t) - start
         (power,) = np.diff(np.log(rise)) / np.diff(np.log(t))
-    if not (0 < power < 1 and t[1] > 2 * t[0] and rise[0] > _ONSET[1] * start):
+    if not (0 < power < _NEARLY_LINEAR and t[1] > 2 * t[0] and rise[0] > _ONSET[1] * start):
         return 1.0
     # CVXPY writes a power with a small denominator exactly, and with few cones.
     return max(round(float(power), 2), 0.01)
