@@ -1,21 +1,15 @@
 """The convex part G of a split F = G − H."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dccdf.penalties.checks import Array
-from dccdf.penalties.profile import MARGIN, profile_of
-
-if TYPE_CHECKING:
-    from dccdf.penalties.base import Penalty
+from dccdf.penalties.density_table import MARGIN, Distribution, tabulate_density
 
 # The power with which f leaves 0 is read between these quantiles: deep enough to be the limit,
-# yet clear of the noise in a density found by differences.
+# yet clear of the errors in a density found by differences.
 _ONSET = np.array([1e-7, 1e-6])
 # Above this power a quadratic G, which solvers prefer, is only a few times steeper.
 _NEARLY_LINEAR = 0.95
@@ -45,26 +39,26 @@ class ConvexPart:
 
 
 @lru_cache(maxsize=64)
-def derive_convex_part(penalty: Penalty) -> ConvexPart:
+def derive_convex_part(penalty: Distribution, is_concave: bool) -> ConvexPart:
     """Find a G for any F, from its density. Raise ValueError if there is none."""
     start = float(penalty.pdf(0.0))
     slope = start if np.isfinite(start) else 0.0
-    if penalty.is_concave:
+    if is_concave:
         return ConvexPart(slope)
-    profile = profile_of(penalty)
-    if profile.has_pole:
+    table = tabulate_density(penalty)
+    if table.has_pole:
         raise ValueError(
             f"{penalty!r} is no difference of convex functions: its density has a pole at "
-            f"t = {profile.t[profile.f.argmax()]:.6g}. Use surrogate='tight'"
+            f"t = {table.t[table.f.argmax()]:.6g}. Use surrogate='tight'"
         )
     onset = _onset(penalty, start)
-    gain = MARGIN * profile.slopes(onset).max() / (1 + onset)
-    heights = profile.f[profile.jumps] - profile.f[profile.jumps - 1]
-    hinges = tuple(zip(heights.tolist(), profile.t[profile.jumps].tolist(), strict=True))
+    gain = MARGIN * table.slopes(onset).max() / (1 + onset)
+    heights = table.f[table.jumps] - table.f[table.jumps - 1]
+    hinges = tuple(zip(heights.tolist(), table.t[table.jumps].tolist(), strict=True))
     return ConvexPart(slope, float(gain), round(1 + onset, 2), hinges)
 
 
-def _onset(penalty: Penalty, start: float) -> float:
+def _onset(penalty: Distribution, start: float) -> float:
     """Return q < 1 if f rises from 0 like t^q, which no quadratic G can follow; or else 1."""
     t = penalty.ppf(_ONSET)
     with np.errstate(all="ignore"):

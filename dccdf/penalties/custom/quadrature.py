@@ -1,11 +1,14 @@
-"""The CDF of a user's density, by adaptive quadrature."""
+"""The CDF of a user's density, by adaptive quadrature.
+
+SciPy's tanhsinh loses digits at a kink or a jump, and its quad_vec is often 100 times slower.
+"""
 
 import numpy as np
 from numpy.polynomial import Legendre
 
-from dccdf.penalties.checks import Array
-from dccdf.penalties.functions import Vectorised, nan_error
-from dccdf.penalties.survey import EPS, SLACK, ZERO
+from dccdf.penalties.checks import EPS, Array
+from dccdf.penalties.custom.cdf_table import SLACK, ZERO
+from dccdf.penalties.custom.functions import Vectorised, nan_error
 
 # The integral runs over all t where t·f(t) is at least this share of its peak: so far down that F
 # keeps its relative accuracy wherever its behaviour at 0 is read.
@@ -60,11 +63,9 @@ class Integral:
             middle = (left + right) / 2
             first, second = self._mass(left, middle), self._mass(middle, right)
             floats = (right - left) / (EPS * right)
-            # Rounding the nodes moves the mass too, where f is steep.
-            allowed = ACCURACY * whole + EPS * total + 8 * np.abs(first - second) / floats
             if (infinite := (floats < 1 / ATOM) & (whole > ATOM * total)).any():
                 raise _not_integrable(self.density.name, middle[infinite][0])
-            split = (np.abs(first + second - whole) > allowed) & (floats > 8)
+            split = (np.abs(first + second - whole) > ACCURACY * whole + EPS * total) & (floats > 8)
             edges.append(middle[split])
             left = np.append(left[split], middle[split])
             right = np.append(middle[split], right[split])

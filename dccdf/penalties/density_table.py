@@ -1,17 +1,12 @@
 """A table of a density that is not monotone: where it rises, jumps up, or has a pole."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
 
 import numpy as np
 
 from dccdf.penalties.checks import Array
-
-if TYPE_CHECKING:
-    from dccdf.penalties.base import Penalty
 
 # A cell is halved until a straight line fits f this well. That takes a few hundred nodes, and
 # leaves an error in the slope of f which MARGIN covers.
@@ -24,10 +19,10 @@ SMALL_MASS = 1e-6
 # A cell this narrow, relative to t, which still does not fit holds a jump or a pole. A density
 # found by differences cannot place a jump much better.
 SHARP = 1e-9
-# Secants of f are taken over at least this much of t, so that noise in f does not swamp them.
+# Secants of f are taken over at least this much of t, so that errors in f do not swamp them.
 SECANT_SPAN = 1e-7
-# A relative rise in f smaller than this may be the noise of a density found by differences.
-NOISE = 1e-8
+# A relative rise in f smaller than this may be the error of a density found by differences.
+LEAST_RISE = 1e-8
 # Curvature is capped at this multiple of the squared typical density. Solvers still reach full
 # accuracy there, and the cap binds only very near a point where f is vertical.
 MODERATE = 1e4
@@ -40,20 +35,30 @@ _TAIL = np.geomspace(NEGLIGIBLE_MASS, 1e-2, 23)[:-1]
 _LEVELS = np.concatenate([_TAIL, np.linspace(0, 1, 65)[1:-1], 1 - _TAIL])
 
 
+class Distribution(Protocol):
+    """The part of a `Penalty` that a table is made from."""
+
+    def cdf(self, t: Any) -> Any: ...
+    def pdf(self, t: Any) -> Any: ...
+    def ppf(self, p: Any) -> Any: ...
+    def __hash__(self) -> int: ...
+
+
 @dataclass(frozen=True, eq=False)
-class Profile:
+class DensityTable:
     """The density f at nodes t, between which it is nearly linear or falling.
 
     ``jumps`` indexes the node at each upward jump; the node before it holds the left limit.
     Around a pole at t > 0, f is infinite. ``cap`` is the largest curvature to give a solver.
     """
 
+    penalty: Distribution
     t: Array
     f: Array
     jumps: np.ndarray
     cap: float
 
-    @property
+    @cached_property
     def has_pole(self) -> bool:
         """Whether f has a pole at some t > 0."""
         return bool(np.isinf(self.f).any())
@@ -61,7 +66,7 @@ class Profile:
     @property
     def rises(self) -> np.ndarray:
         """Whether f rises over each cell."""
-        return (self.f[1:] > self.f[:-1] * (1 + NOISE)) | np.isinf(self.f[1:])
+        return (self.f[1:] > self.f[:-1] * (1 + LEAST_RISE)) | np.isinf(self.f[1:])
 
     def slopes(self, power: float = 1.0) -> Array:
         """Return each cell's slope of f against t^power, or 0 at a jump or a fall."""
@@ -71,9 +76,9 @@ class Profile:
         slopes[self.jumps - 1] = 0.0
         return slopes
 
-    def density(self, penalty: Penalty, t: Array) -> Array:
+    def density(self, t: Array) -> Array:
         """Return f(t), made finite, and on the same side of each jump as the table is."""
-        density = penalty.pdf(t)
+        density = self.penalty.pdf(t)
         if self.has_pole:
             density = np.where(np.isinf(density), self.f[np.isfinite(self.f)].max(), density)
         if self.jumps.size:
@@ -89,24 +94,23 @@ class Profile:
 
 
 @lru_cache(maxsize=64)
-def profile_of(penalty: Penalty) -> Profile:
+def tabulate_density(penalty: Distribution) -> DensityTable:
     """Tabulate the penalty's density."""
     octiles = penalty.ppf(np.linspace(1 / 16, 15 / 16, 8))
     typical = 1 / (8 * np.median(np.diff(octiles)))
     with np.errstate(all="ignore"):
         t, sharp = _refine(penalty, typical)
-        t, f = _with_minima(penalty, t)
-        t, f, jumps = _resolve(penalty, t, f, sharp, typical)
-    draft = Profile(t, f, jumps, cap=MODERATE * typical**2)
+        t, f, jumps = _resolve(penalty, t, sharp, typical)
+    draft = DensityTable(penalty, t, f, jumps, cap=MODERATE * typical**2)
     if draft.has_pole:
         return draft
     slopes = draft.slopes()
     steepest = np.argsort(-slopes)
     visible = np.cumsum(np.diff(penalty.cdf(t))[steepest]) > VISIBLE_MASS
-    return Profile(t, f, jumps, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
+    return replace(draft, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
 
 
-def _refine(penalty: Penalty, typical: float) -> tuple[Array, Array]:
+def _refine(penalty: Distribution, typical: float) -> tuple[Array, Array]:
     """Halve cells, starting from quantiles. Return the nodes, and the points that never fit."""
     t = penalty.ppf(_LEVELS)
     t = t[np.isfinite(2 * t)]
@@ -138,39 +142,23 @@ def _refine(penalty: Penalty, typical: float) -> tuple[Array, Array]:
     return np.unique(np.concatenate(nodes)), np.sort(np.concatenate(sharp))
 
 
-def _with_minima(penalty: Penalty, t: Array) -> tuple[Array, Array]:
-    """Add a node at the bottom of each valley, since that value becomes a surrogate's slope."""
-    f = penalty.pdf(t)
-    valleys = np.flatnonzero((f[1:-1] < f[:-2]) & (f[1:-1] <= f[2:]) & (f[1:-1] > 0)) + 1
-    if not valleys.size:
-        return t, f
-    bottom, rows = t[valleys], np.arange(valleys.size)
-    low, high = t[valleys - 1], t[valleys + 1]
-    for _ in range(4):
-        trial = np.linspace(low, high, 33, axis=1)
-        best = np.clip(penalty.pdf(trial).argmin(axis=1), 1, 31)
-        low, bottom, high = (trial[rows, best + step] for step in (-1, 0, 1))
-    t = np.union1d(t, bottom)
-    return t, penalty.pdf(t)
-
-
 def _resolve(
-    penalty: Penalty, t: Array, f: Array, sharp: Array, typical: float
+    penalty: Distribution, t: Array, sharp: Array, typical: float
 ) -> tuple[Array, Array, np.ndarray]:
     """Put one cell round each cluster of sharp points, and tell jumps from poles."""
-    corners = []
+    f, corners = penalty.pdf(t), []
     clusters = np.split(sharp, np.flatnonzero(np.diff(sharp) > SECANT_SPAN * sharp[1:]) + 1)
     for cluster in filter(len, clusters):
         ends = cluster[[0, -1]] * (1 - SHARP, 1 + SHARP)
-        sides, (mass,), (width,) = penalty.pdf(ends), np.diff(penalty.cdf(ends)), np.diff(ends)
+        limits, (mass,), (width,) = penalty.pdf(ends), np.diff(penalty.cdf(ends)), np.diff(ends)
         start, stop = np.searchsorted(t, ends[0]), np.searchsorted(t, ends[1], side="right")
-        if mass > MARGIN * width * max(*sides, typical) + NEGLIGIBLE_MASS:
-            sides = np.full(2, np.inf)
-        elif sides[1] > sides[0] * (1 + FIT):
+        if mass > MARGIN * width * max(*limits, typical) + NEGLIGIBLE_MASS:
+            limits = np.full(2, np.inf)
+        elif limits[1] > limits[0] * (1 + FIT):
             # F's two tangents cross at the jump, which places it to rounding.
-            corner = np.clip(ends[1] - (mass - sides[0] * width) / (sides[1] - sides[0]), *ends)
+            corner = np.clip(ends[1] - (mass - limits[0] * width) / (limits[1] - limits[0]), *ends)
             ends = np.array([np.nextafter(corner, 0), corner])
             corners.append(corner)
         t = np.concatenate([t[:start], ends, t[stop:]])
-        f = np.concatenate([f[:start], sides, f[stop:]])
+        f = np.concatenate([f[:start], limits, f[stop:]])
     return t, f, np.searchsorted(t, corners)
