@@ -43,7 +43,7 @@ def _excess(constraint: Any, x: Array, *rest: Array) -> Array:
     return np.array(high)
 
 
-def _holds(constraint: Any, t: float, x: Array, y: Array, z: Any = None) -> bool:
+def _holds(constraint: Any, t: float, x: Array, y: Array, z: Any = None) -> Any:
     if isinstance(constraint, cp.PowConeND):
         return np.all(np.prod((x + t) ** constraint.alpha.value, constraint.axis) >= abs(y) - t)
     if isinstance(constraint, cp.PowCone3D):

@@ -118,10 +118,9 @@ def solve(
     """
     began = time.time()
     Options.of(unknown, ("start", "warm_start"))
-    options = Options(
-        *(surrogate, continuation, restarts, seed, solver, solver_options),
-        *(max_iters, tol, time_limit, n_jobs, callback, verbose, engine),
-    )
+    search: Any = (surrogate, continuation, restarts, seed, solver, solver_options)
+    limits: Any = (max_iters, tol, time_limit, n_jobs, callback, verbose, engine)
+    options = Options(*search, *limits)
     model = Model(problem, tolerance=options.tolerance)
     x = _start(model, start, warm_start)
 

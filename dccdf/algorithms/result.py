@@ -15,7 +15,7 @@ class Status(StrEnum):
     MAX_ITERS = "max_iters"
     #: `time_limit` passed. The best point so far is kept.
     TIME_LIMIT = "time_limit"
-    #: No solver gave an answer that passes the check. The best point so far is kept, if there is one.
+    #: No solver gave an answer that passes the check. The best point so far, if any, is kept.
     SOLVER_ERROR = "solver_error"
     #: The convex constraints are proved to have no solution.
     INFEASIBLE = "infeasible"

@@ -1,6 +1,7 @@
 """One run's accounts: its engines, its limits and the best point that it has seen."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -156,7 +157,7 @@ class Run:
         u += share * max(norm_inf(u), 1.0) * self.rng.standard_normal(x.size)
         return self.form.point(self.form.scaling.invert(u))
 
-    def _halt_if_unbounded(self, points: list[Array]) -> None:
+    def _halt_if_unbounded(self, points: Sequence[Array]) -> None:
         if self.check.proves_unbounded(points):
             raise HaltError(Status.UNBOUNDED, "The objective is unbounded.")
 

@@ -100,7 +100,7 @@ class ActiveSetEngine(Engine):
 
 
 def _dimensions(form: Form) -> tuple[int, int, float]:
-    """Return the dual's unknowns and bounds, and the entries held densely. A tall fit is compressed."""
+    """Return the dual's unknowns, with a tall fit compressed, its bounds and the dense entries."""
     fit, equalities, inequalities, columns, _ = quadratic.shape_of(form)
     rows = min(fit, columns) + equalities + inequalities
     return rows, columns, float(fit + equalities + inequalities) * columns

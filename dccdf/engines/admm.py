@@ -126,7 +126,7 @@ class AdmmEngine(Engine):
         for count in range(1, limit + 1):
             z, last_step = shrink(v, step), step
             move = self._project(2 * z - v, step, max(min(distance, 1.0), tolerance) / 100) - z
-            distance = float(np.linalg.norm(move) / max(np.linalg.norm(z), self._size))
+            distance = float(np.linalg.norm(move) / np.maximum(np.linalg.norm(z), self._size))
             if not distance > tolerance or time.time() > majorant.deadline:
                 break
             epoch += 1
@@ -182,8 +182,8 @@ class AdmmEngine(Engine):
 def _largest_entry(fit: System) -> float:
     """Return that of the best multiple of Aᵀy."""
     direction = fit.adjoint @ (fit.y / fit.norm)
-    image = np.linalg.norm(fit.A @ direction)
-    return image and fit.norm * norm_inf(direction) * (np.linalg.norm(direction) / image) ** 2
+    image = float(np.linalg.norm(fit.A @ direction))
+    return image and fit.norm * norm_inf(direction) * float(np.linalg.norm(direction) / image) ** 2
 
 
 def _rebalanced(step: float, primal_move: Array, dual_move: Array) -> float:

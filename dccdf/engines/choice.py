@@ -76,12 +76,18 @@ class Fallbacks:
         if ConicEngine in engines:
             conic = partial(ConicEngine, settings=settings)
             self._ways.append(
-                _Way("cvxpy, rescaled", lambda f: conic(f, scaling=zoomed(form, form.scaling, self._x)))
+                _Way(
+                    "cvxpy, rescaled",
+                    lambda f: conic(f, scaling=zoomed(form, form.scaling, self._x)),
+                )
             )
             for rank in (1, 2) if settings.solver is None else ():
                 self._ways.append(_Way("cvxpy, with another solver", partial(conic, rank=rank)))
             self._ways.append(
-                _Way("cvxpy, unscaled", lambda f: conic(f, scaling=Scaling(self._x, np.ones(form.size))))
+                _Way(
+                    "cvxpy, unscaled",
+                    lambda f: conic(f, scaling=Scaling(self._x, np.ones(form.size))),
+                )
             )
         self._used = self._ways[0]
 

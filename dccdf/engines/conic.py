@@ -194,7 +194,9 @@ class ConicEngine(Engine):
         if jacobian is None or not (atom.is_inside(v) and np.isfinite(atom.value(v)).all()):
             return False
         reach = atom.inputs.reach(self._base.unit)
-        return bool((abs(jacobian) @ atom.limited(v, reach) <= STEEPEST * atom.magnitude(v, reach)).all())
+        return bool(
+            (abs(jacobian) @ atom.limited(v, reach) <= STEEPEST * atom.magnitude(v, reach)).all()
+        )
 
     def _inwards(self, x: Array, shares: tuple[float, ...]) -> Iterator[Array]:
         yield x

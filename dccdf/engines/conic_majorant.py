@@ -74,7 +74,7 @@ class MajorantBuilder:
         """Return a solution's multipliers, with those of the tangents' inputs."""
         form, multipliers = self.form, solution.multipliers()
         weighted = [(form.objective, np.ones(1))]
-        weighted += [(form.dc_constraints, multipliers.get(form.dc_constraints))]
+        weighted += [(form.dc_constraints, multipliers.get(form.dc_constraints, np.zeros(0)))]
         for rows, y in weighted if tangents else ():
             multipliers |= {atom: tangents[atom][1].T @ (C.T @ y) for C, atom in rows.concave}
         return multipliers

@@ -105,7 +105,7 @@ def feasibility_program(form: Form, scaling: Scaling) -> ConicProgram:
 
 
 def interior_program(form: Form, scaling: Scaling, *, feasible: bool) -> ConicProgram:
-    """Return a program whose solution is near the centre, and inside every domain by about a unit."""
+    """Return a program whose solution is near the centre, and about a unit inside each domain."""
     program, margin = ConicProgram(form, scaling), cp.Variable()
     program.objective = cp.norm(program.u) / 1e3 / np.sqrt(form.size) - margin
     program.constraints.append(margin <= 1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dccdf.numerics import FEASIBLE, Array, positive
 from dccdf.penalties.surrogates import Surrogate
-from dccdf.problem.atoms import Norms
+from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.form import Form
 from dccdf.problem.subproblem import Majorant, Multipliers
 
@@ -26,7 +26,7 @@ def completed(form: Form, majorant: Majorant, x: Array, known: Multipliers) -> M
                 bare.append((atom, atom.repeated(outer.derivative(atom.value(atom.inputs(x))))))
     rest = -form.objective.affine.adjoint(np.ones(1))
     for key, y in known.items():
-        rest = rest - getattr(key, "inputs", key).adjoint(y)
+        rest = rest - (key.inputs if isinstance(key, Atom) else key).adjoint(y)
 
     steepness, pull = np.zeros(x.size), np.sign(x - form.scaling.centre)
     for atom, slopes in bare:
@@ -44,7 +44,8 @@ def completed(form: Form, majorant: Majorant, x: Array, known: Multipliers) -> M
         columns, coefficients = atom.inputs.picks
         known[atom] = np.sign(coefficients) * slopes / positive(steepness)[columns] * rest[columns]
 
-    if form.ball and (atom := form.ball[0]) in known:
-        slope = form.convex.convex[0][0].sum() * atom.degree * form.ball[1] ** (atom.degree - 1)
-        known[form.convex] = np.array([np.linalg.norm(known[atom]) / slope])
+    if form.ball:
+        length, radius = form.ball
+        slope = form.convex.convex[0][0].sum() * length.degree * radius ** (length.degree - 1)
+        known[form.convex] = np.array([np.linalg.norm(known[length]) / slope])
     return known

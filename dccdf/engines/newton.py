@@ -1,4 +1,4 @@
-"""The engine for a logistic or Poisson loss: Newton's method, in which each step is a quadratic program.
+"""The engine for a logistic or Poisson loss: Newton's method, with quadratic programs for steps.
 
 It takes a fraction of an exponential-cone solver's time, and its zeros are exact.
 """
@@ -24,8 +24,8 @@ from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form
 from dccdf.problem.subproblem import Majorant, Multipliers, Solution
 
-#: A step that promises less than this share of the loss's weights and curvature is the last, as the next would
-#: promise about its square: for an answer, and for a mere step towards one.
+#: A step that promises less than this share of the loss's weights and curvature is the last, as
+#: the next would promise about its square: for an answer, and for a mere step towards one.
 FINE, ROUGH = 1e-11, 1e-4
 #: A row's curvature is at least this share of its slope. Else a row that is far on the wrong side
 #: would get a target too large for the quadratic program to resolve the others.
@@ -98,7 +98,8 @@ def _quadratic_model(form: Form, x: Array) -> tuple[Form, Norms, Array]:
 
     With it come the atom of those squares, and the factors of its rows.
     """
-    C, atom = next(pair for pair in form.objective.convex if _is_smooth(pair[1]))
+    pairs: Any = form.objective.convex
+    C, atom = next(pair for pair in pairs if _is_smooth(pair[1]))
     rows, v = atom.inputs, atom.inputs(x)
     with np.errstate(over="ignore"):  # the slope, and the curvature over the slope
         slope, ratio = (np.exp(v), 1.0) if type(atom.tree) is cp.exp else (expit(v), expit(-v))

@@ -95,7 +95,7 @@ def interior_point_cost(form: Form) -> Cost:
 
 
 def default_solvers(problem: QuietProblem) -> list[str]:
-    """Return the installed solvers that have the memory for a continuous problem, the best first."""
+    """Return the solvers that have the memory for a continuous problem, the best first."""
     nonzeros, sides = problem.compiled_size(cp.CLARABEL, settings_of(cp.CLARABEL))
     blocks = sum((side * (side + 1) / 2) ** 2 for side in sides)
     if reason := too_large(PER_NONZERO * nonzeros):

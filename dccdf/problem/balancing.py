@@ -1,4 +1,4 @@
-"""Rewrite atoms by their own identities, so that the cones which CVXPY makes of them have size 1."""
+"""Rewrite atoms by their own identities, so that the cones that CVXPY makes have the size 1."""
 
 from typing import Any
 

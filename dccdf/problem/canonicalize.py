@@ -19,7 +19,8 @@ LONG_SUM = 300
 class Canonicalizer:
     """Rewrites expressions, and collects the variables and constraints that this takes.
 
-    `values` overrides Parameters and `variables` replaces variables, by `id`. With `guess`, one that is unset gets a value of its sign.
+    `values` overrides Parameters and `variables` replaces variables, by `id`. With `guess`, a
+    Parameter that is unset gets a value of its sign.
     """
 
     def __init__(

@@ -5,6 +5,7 @@ the form that they refer to, are only a proposed proof: `duality` verifies the p
 must agree with the trees at random points.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -17,7 +18,6 @@ from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
 from dccdf.expressions import Evaluation, is_linear, nodes
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
-from dccdf.problem.composite import Cone
 from dccdf.problem.duality import dual_bound
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant, Multipliers, Solution
@@ -46,39 +46,27 @@ class Check:
 
     def infeasibility(self, x: Array) -> str:
         """Return what x violates by more than the tolerance, or "" if it is feasible."""
-        at = self._at(x)
-        for stated, arguments, violation in self._violations(at):
-            excess = np.where(violation < np.inf, violation - FLOOR * self._tolerance, np.nan)
-            if not (excess <= 0).all():
-                errors = [at.error(argument, self._tolerance) for argument in arguments]
-                is_cone = not isinstance(
-                    stated, cp.constraints.Inequality | cp.constraints.Equality
-                )
-                if not (excess <= sum(map(norm_inf, errors) if is_cone else errors)).all():
-                    return f"{_brief(stated)} is violated by {norm_inf(violation):.1e}"
-        return ""
+        return self._violated(self._at(x))
 
     def fault(self, x: Array, majorant: Majorant, multipliers: Multipliers, slack: float) -> str:
         """Return why x is not a feasible minimiser of the subproblem, or "" if it is one.
 
         `slack` is the relative gap that the caller's own limit on the step allows.
         """
-        if violated := self.infeasibility(x):
-            return violated
         form, at = self._model.form, self._at(x)
+        if violated := self._violated(at):
+            return violated
         value = self._model.sign * at.value(self._model.problem.objective.expr).item()
         if not np.isfinite(value):
             return "the objective is not finite there"
         if not (form.loss_size or any(term.coefficients is None for term in form.terms)):
             return ""
-        bound = dual_bound(form, x, multipliers, majorant)
-        share = max(GAP * self._tolerance, slack)
-        size = sum(abs(at.value(term)).item() for term in self._summands) + bound.size
+        bound, size = dual_bound(form, x, multipliers, majorant), self._objective_size(x, at)
         floor = GAP * FLOOR * self._tolerance * min(form.loss_size or 1.0, 1.0)
-        gap = abs(bound.constraints) + bound.descent
-        if not gap <= share * size + floor + bound.rounding:
+        allowed = max(GAP * self._tolerance, slack) * size + floor + bound.rounding
+        if not (gap := abs(bound.constraints) + bound.descent) <= allowed:
             return f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}"
-        if not abs(form.value(x) - value) <= share * size + floor + bound.rounding:
+        if not abs(form.value(x) - value) <= allowed + ROUNDING * abs(value):
             return "the objective has another value there"
         return self._misreading(x, multipliers, objective=True)
 
@@ -95,17 +83,24 @@ class Check:
             return False
         values = self._model.sign * np.array([self.measure(x)[0] for x in points])
         if values[-1] == -np.inf:  # as for log(0). Just outside a domain that value means nothing.
-            missed = (
-                stated for stated, _, by in self._violations(self._at(points[-1])) if by.any()
-            )
-            return all(
-                any(stated is own for own in self._model.problem.constraints) for stated in missed
-            )
+            stated = set(map(id, self._model.problem.constraints))
+            violations = self._violations(self._at(points[-1]))
+            return all(id(condition) in stated for condition, _, by in violations if by.any())
         drops = -np.diff(values)
         return drops.size > 1 and all(new > old / 2 > 0 for old, new in pairwise(drops))
 
     def _at(self, x: Array) -> Evaluation:
         return self._model.evaluation(self._model.values(x))
+
+    def _violated(self, at: Evaluation) -> str:
+        for stated, arguments, violation in self._violations(at):
+            excess = np.where(violation < np.inf, violation - FLOOR * self._tolerance, np.nan)
+            if not (excess <= 0).all():
+                errors = [at.error(argument, self._tolerance) for argument in arguments]
+                by_entry = isinstance(stated, cp.constraints.Inequality | cp.constraints.Equality)
+                if not (excess <= sum(errors if by_entry else map(norm_inf, errors))).all():
+                    return f"{_brief(stated)} is violated by {norm_inf(violation):.1e}"
+        return ""
 
     def _violations(self, at: Evaluation) -> Iterator[tuple[Any, list[Any], Array]]:
         """Yield each condition, with the expressions that set its tolerance, and its violation."""
@@ -129,17 +124,21 @@ class Check:
                 conditions += api.own_domain(node)
         return [c for c in conditions if all(argument.size for argument in c.args)]
 
-    @cached_property
-    def _summands(self) -> list[cp.Expression]:
-        """The objective's nonlinear terms, and the sum of the others that vary."""
-        terms, pending = [], [self._model.problem.objective.expr]
+    def _objective_size(self, x: Array, at: Evaluation) -> float:
+        """Add the nonlinear terms, the affine part without a constant, and one penalised entry."""
+        form, size, pending = self._model.form, 0.0, [self._model.problem.objective.expr]
         while pending:
-            node = pending.pop()
-            if isinstance(node, api.AddExpression | api.NegExpression) and not node.is_affine():
+            if (node := pending.pop()).is_affine():
+                continue
+            if isinstance(node, api.AddExpression | api.NegExpression):
                 pending += node.args
-            elif not node.is_affine():
-                terms.append(node)
-        return terms
+            else:
+                size += abs(at.value(node)).item()
+        linear, (centre, unit) = form.objective.affine, form.scaling
+        size += min(abs(linear(x)), abs(linear(x) - linear(centre))).item()
+        size += linear.reach(np.minimum(unit, abs(x - centre))).item()
+        terms = (term for term in form.terms if term.coefficients is None)
+        return size + sum(norm_inf(t.weights) * min(t.penalty.cdf(t.size), 1.0) for t in terms)
 
     def _misreading(self, x: Array, multipliers: Multipliers, *, objective: bool) -> str:
         """Compare the Lagrangians of the form and of the trees, at a random point near x.
@@ -151,26 +150,28 @@ class Check:
         near = x + PROBE * spread * np.random.default_rng(0).uniform(-1, 1, x.size)
         near = np.clip(near, form.bounds.lower, form.bounds.upper)
         at, duals = self._at(near), model.duals(multipliers)
-        rows = {"dc_constraints": form.dc_constraints(near)}
-        for term in (term for term in form.terms if term.coefficients is not None):
-            rows["dc_constraints"] = rows["dc_constraints"] + term.coefficients * term(near)
         stated = model.problem.objective.expr
         ours, theirs = form.value(near), model.sign * at.value(stated).item()
         if objective and _differs(abs(ours - theirs), abs(ours), at, stated, 1.0):
             return "the objective was misread"
-        read: dict[int, Any] = {}
+        products = {
+            name: multipliers[rows] * form.rows(name, near)
+            for name in ("equalities", "inequalities", "convex", "dc_constraints")
+            if (rows := getattr(form, name)) in multipliers
+        }
+        read = defaultdict(list)
         for place, block, first, entries, _ in model.links:
-            if not isinstance(block, Cone) and (own := getattr(form, block)) in multipliers:
-                values = rows[block] if block in rows else rows.setdefault(block, own(near))
-                products = (multipliers[own] * values)[first : first + entries.size]
-                read[place] = read.get(place, 0) + np.array(
-                    [np.nansum(products), norm_inf(products)]
-                )
-        for place, (ours, size) in read.items():
-            constraint, (dual,) = model.problem.constraints[place], duals[place]
+            if block in products:
+                read[place].append(products[block][first : first + entries.size])
+        for place, parts in read.items():
+            constraint, (dual,), own = (
+                model.problem.constraints[place],
+                duals[place],
+                np.hstack(parts),
+            )
             sign = -1 if isinstance(constraint, cp.constraints.NonNeg) else 1
             theirs = sign * np.vdot(dual, np.where(dual != 0, at.value(constraint.expr), 0)).real
-            if _differs(ours - theirs, size, at, constraint.expr, abs(dual)):
+            if _differs(own.sum() - theirs, norm_inf(own), at, constraint.expr, abs(dual)):
                 return f"{_brief(constraint)} was misread"
         return ""
 

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy import ndimage
 
-from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import FEASIBLE, ROUNDING, Array, positive
 from dccdf.penalties.surrogates import Surrogate
 from dccdf.problem.affine import Affine
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Composite
-from dccdf.problem.form import Form
+from dccdf.problem.form import Form, Function
 from dccdf.problem.subproblem import Majorant, Multipliers, convexified
 
 #: The lengths of the probes, relative to the longest.
@@ -35,8 +34,6 @@ class Bound(NamedTuple):
     descent: float
     #: How much of those two may be rounding.
     rounding: float
-    #: The change of the objective's affine part from the data's centre, plus one penalised entry.
-    size: float
 
 
 def dual_bound(
@@ -50,101 +47,102 @@ def dual_bound(
 
     An atom is probed around its `inputs`, if those are given, and else around its value at x.
     """
-    reach = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
-    slope, forces, constraints, descent = np.zeros(x.size), np.zeros(x.size), 0.0, 0.0
-
-    excused = np.zeros(x.size)
-
-    pushed: list[tuple[Affine, bool]] = []
-
-    def push(rows: Affine, y: Array, *, pooled: bool = False) -> None:
-        nonlocal slope, forces
-        pushed.append((rows, pooled))
-        if y.any():
-            slope, forces = slope + rows.adjoint(y), forces + rows.absolute.adjoint(abs(y))
-
-    def given(key: Any, count: int) -> Array:
-        return multipliers.get(key, np.zeros(count))
-
-    for rows, least in ((form.equalities, -np.inf), (form.inequalities, 0.0)):
-        push(rows, y := np.maximum(given(rows, len(rows)), least))
-        constraints += y @ rows(x)
+    lagrangian = _Lagrangian(form, x, multipliers, inputs or {})
+    lagrangian.add_linear(form.equalities, lagrangian.given(form.equalities))
+    lagrangian.add_linear(form.inequalities, lagrangian.given(form.inequalities).clip(0))
     for cone in form.cones:
-        push(cone.inputs, y := given(cone, len(cone.inputs)), pooled=True)
-        constraints += y @ cone.inputs(x)
+        lagrangian.add_linear(cone.inputs, lagrangian.given(cone, cone.inputs), pooled=True)
+    lagrangian.add_function(form.convex, lagrangian.given(form.convex).clip(0))
+    if majorant is not None:
+        dc = lagrangian.given(form.dc_constraints).clip(0)
+        lagrangian.add_function(form.dc_constraints, dc)
+        lagrangian.add_function(form.objective, np.ones(1))
+        for term, surrogate in zip(form.terms, majorant.surrogates, strict=True):
+            weight = 1.0 if term.coefficients is None else float(dc @ term.coefficients)
+            outer, pull = convexified(term, surrogate.scaled(weight), majorant.anchor)
+            lagrangian.add_atom(term.argument, outer)
+            if pull is not None:
+                lagrangian.add_slope(term.argument.inputs, -pull)
+            if term.coefficients is not None:
+                lagrangian.constraints += weight * term(x)
+    # The integers of a subproblem are fixed: only its solver's search vouches for them.
+    return lagrangian.bound(fixed=form.integer & (majorant is not None))
 
-    pieces: list[tuple[Atom, Surrogate, Any, Array | None]] = []
-    dc = np.maximum(given(form.dc_constraints, len(form.dc_constraints)), 0)
-    weighted = [(form.convex, np.maximum(given(form.convex, len(form.convex)), 0))]
-    weighted += (
-        [] if majorant is None else [(form.dc_constraints, dc), (form.objective, np.ones(1))]
-    )
-    for function, y in weighted:
-        counts = function is not form.objective
-        push(function.affine, y)
-        constraints += counts * y @ function.affine(x)
-        pieces += [(a, Surrogate(w := C.T @ y), None, w * counts) for C, a in function.convex]
-        for C, atom in function.concave:  # linearised, so that its slope is part of the subproblem
-            push(atom.inputs, given(atom, len(atom.inputs)))
-            constraints += counts and _weighted(C.T @ y, atom.value(atom.inputs(x)))
-    for term, surrogate in zip(form.terms, majorant.surrogates, strict=True) if majorant else ():
-        assert majorant is not None
-        weight = 1.0 if term.coefficients is None else float(dc @ term.coefficients)
-        pieces.append(
-            (term.argument, *convexified(term, surrogate.scaled(weight), majorant.anchor), None)
-        )
-        if term.coefficients is not None:
-            constraints += weight * term(x)
 
-    for atom, outer, pull, weights in pieces:
-        at_x = atom.inputs(x)
-        v, g = (inputs or {}).get(atom, at_x), given(atom, at_x.size)
+class _Lagrangian:
+    """Adds up a Lagrangian's parts around x."""
+
+    def __init__(self, form: Form, x: Array, multipliers: Multipliers, inputs: Multipliers) -> None:
+        self._form, self._x, self._multipliers, self._inputs = form, x, multipliers, inputs
+        self.constraints = self._descent = 0.0
+        self._reach = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
+        #: The slope in x, the sum of its parts' absolute values, and the curvature over the reach.
+        self._slope, self._forces, self._bending = np.zeros((3, x.size))
+        self._blocks: list[tuple[Affine, bool]] = []
+
+    def given(self, key: Any, rows: Any = None) -> Array:
+        return self._multipliers.get(key, np.zeros(len(key if rows is None else rows)))
+
+    def add_slope(self, rows: Affine, y: Array, *, pooled: bool = False) -> None:
+        self._blocks.append((rows, pooled))
+        if y.any():
+            self._slope += rows.adjoint(y)
+            self._forces += rows.absolute.adjoint(abs(y))
+
+    def add_linear(self, rows: Affine, y: Array, *, pooled: bool = False) -> None:
+        self.add_slope(rows, y, pooled=pooled)
+        self.constraints += y @ rows(self._x)
+
+    def add_function(self, rows: Function, y: Array) -> None:
+        self.add_slope(rows.affine, y)
+        values = [self.add_atom(atom, Surrogate(C.T @ y)) for C, atom in rows.convex]
+        for C, atom in rows.concave:  # linearised, so that its slope is part of the subproblem
+            self.add_slope(atom.inputs, self.given(atom, atom.inputs))
+            values.append(_total(Surrogate(C.T @ y), atom, atom.inputs(self._x)))
+        if rows is not self._form.objective:
+            self.constraints += y @ rows.affine(self._x) + sum(values)
+
+    def add_atom(self, atom: Atom, outer: Surrogate) -> float:
+        """Add Σ outer(atom), and return the value at x of the tangent that stands for it."""
+        rows, at_x = atom.inputs, atom.inputs(self._x)
+        v, reach = self._inputs.get(atom, at_x), rows.reach(self._reach)
         probe = _radial if isinstance(atom, Norms) else _directional
-        g, gain = probe(atom, outer, v, g, far := atom.inputs.reach(reach))
-        push(atom.inputs, g, pooled=atom.size < at_x.size)
-        if pull is not None:
-            push(atom.inputs, -pull)
-        descent += gain
+        g, gain = probe(atom, outer, v, self.given(atom, rows), reach)
+        self.add_slope(rows, g, pooled=atom.size < v.size)
+        self._descent += gain
         if isinstance(atom, Norms) and atom.degree == 2:
-            curvature = 2 * atom.repeated(outer.slope)
-            excused += form.precision * (atom.inputs.absolute.adjoint(curvature * far))
-        if weights is not None and (weights.any() or inputs):
-            constraints += _weighted(weights, atom.value(v)) + g @ (at_x - v)
+            self._bending += rows.absolute.adjoint(2 * atom.repeated(outer.slope) * reach)
+        return _total(outer, atom, v) + g @ (at_x - v)
 
-    # A slope this small would vanish if the data were changed within its tolerance.
-    excused += form.tolerance * forces
-    unbalanced = np.maximum(abs(slope) - excused, 0) * ~(form.integer & bool(majorant))
-    loose = np.flatnonzero(unbalanced > LOOSE * forces)
-    reach[loose] = np.maximum(reach[loose], _room(form, pushed, x, loose))
-    linear = form.objective.affine
-    size = min(abs(linear(x)), abs(linear(x) - linear(form.scaling.centre))).item()
-    size += linear.reach(np.minimum(form.scaling.unit, abs(x - form.scaling.centre))).item()
-    for term in (term for term in form.terms if term.coefficients is None):
-        size += norm_inf(term.weights) * min(term.penalty.cdf(term.size), 1.0)
-    rounding = max(ROUNDING, form.precision - FEASIBLE) * forces @ (abs(x) + reach)
-    return Bound(float(constraints), descent + unbalanced @ reach, rounding, size)
+    def bound(self, fixed: Array) -> Bound:
+        form, forces, reach = self._form, self._forces, self._reach.copy()
+        # A slope this small would vanish if the data were changed within its tolerance.
+        excused = form.tolerance * forces + form.precision * self._bending
+        unbalanced = np.maximum(abs(self._slope) - excused, 0) * ~fixed
+        if (loose := np.flatnonzero(unbalanced > LOOSE * forces)).size:
+            reach[loose] = np.maximum(reach[loose], self._room(loose))
+        rounding = max(ROUNDING, form.precision - FEASIBLE) * forces @ (abs(self._x) + reach)
+        return Bound(float(self.constraints), self._descent + unbalanced @ reach, rounding)
 
+    def _room(self, entries: Array) -> Array:
+        """Return how far each entry can move before its median row has changed by its own size.
 
-def _room(form: Form, blocks: list[tuple[Affine, bool]], x: Array, entries: Array) -> Array:
-    """Return how far each entry can move before its typical row has changed by its own size.
-
-    The inputs of a norm or a cone are `pooled`: they are as large as the largest of them.
-    """
-    columns, distances = [np.zeros(0, dtype=int)], [np.zeros(0)]
-    for rows, pooled in blocks if entries.size else ():
-        if len(rows) and not rows.is_operator and rows is not form.objective.affine:
-            sizes = abs(rows(x)) + rows.absolute.matrix @ abs(x - form.scaling.centre)
-            M = sp.coo_array(rows.absolute.matrix[:, entries])
-            columns.append(M.col)
-            distances.append((sizes.max() if pooled else sizes[M.row]) / positive(M.data, np.inf))
-    room = (
-        ndimage.median(np.concatenate(distances), np.concatenate(columns), range(entries.size))
-        if sum(map(len, columns))
-        else 0.0
-    )
-    return np.minimum(
-        positive(np.asarray(room), 0.0), (form.bounds.upper - form.bounds.lower)[entries]
-    )
+        The inputs of a norm or a cone are pooled: they are as large as the largest of them.
+        """
+        form, x, count = self._form, self._x, entries.size
+        columns, distances = [np.arange(count)], [np.zeros(count)]
+        for rows, pooled in self._blocks:
+            if len(rows) and not rows.is_operator and rows is not form.objective.affine:
+                sizes = abs(rows(x)) + rows.absolute.matrix @ abs(x - form.scaling.centre)
+                M = sp.coo_array(rows.absolute.matrix[:, entries])
+                columns.append(M.col)
+                distances.append(
+                    (sizes.max() if pooled else sizes[M.row]) / positive(M.data, np.inf)
+                )
+        owners, distance = np.concatenate(columns), np.concatenate(distances)
+        counts = np.bincount(owners)
+        medians = distance[np.lexsort((distance, owners))][np.cumsum(counts) - (counts + 1) // 2]
+        return np.minimum(medians, (form.bounds.upper - form.bounds.lower)[entries])
 
 
 def _radial(atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array) -> tuple[Array, float]:
@@ -185,7 +183,7 @@ def _directional(
 
 
 def _directions(atom: Atom, outer: Surrogate, v: Array, g: Array, reach: Array) -> Iterator[Array]:
-    """To the origin finds the whole gap of a norm, and against the gradient that of a smooth atom."""
+    """The origin shows the whole gap of a norm, and the gradient that of a smooth atom."""
     yield -v
     if isinstance(atom, Composite):
         with suppress(NotImplementedError):
@@ -195,5 +193,7 @@ def _directions(atom: Atom, outer: Surrogate, v: Array, g: Array, reach: Array) 
                     yield metric**2 * downhill / positive(abs(metric * downhill).max())
 
 
-def _weighted(weights: Array, values: Array) -> float:
-    return float(weights[weights != 0] @ values[weights != 0])
+def _total(outer: Surrogate, atom: Atom, v: Array) -> float:
+    """Return Σ outer(atom(v)), in which an entry of weight 0 may have any value."""
+    with np.errstate(all="ignore"):
+        return float(outer(np.where(outer.slope, atom.value(v), 0)).sum())

@@ -7,7 +7,7 @@ subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -139,7 +139,7 @@ class Form:
     precision: float = PRECISION
     #: The relative violation that a feasible point may have.
     tolerance: float = FEASIBLE
-    #: If positive, a point has a value only if it is inside the domains by this share of their terms.
+    #: A point has a value only if it is inside the domains by this share of their terms.
     margin: float = 0.0
 
     @property
@@ -160,7 +160,8 @@ class Form:
     @cached_property
     def blocks(self) -> list[Affine]:
         """The linear constraints, and the inputs of every atom and cone."""
-        return [self.equalities, self.inequalities, *(a.inputs for a in (*self.atoms, *self.cones))]
+        parts: list[Any] = [*self.atoms, *self.cones]
+        return [self.equalities, self.inequalities, *(a.inputs for a in parts)]
 
     @cached_property
     def loss_size(self) -> float:
@@ -213,6 +214,12 @@ class Form:
         """Return the objective, with its terms."""
         return self.objective(x).item() + sum(t(x) for t in self.terms if t.coefficients is None)
 
+    def rows(self, name: str, x: Array) -> Array:
+        """Return the values of the block of constraints that has this name, with their terms."""
+        terms = self.terms if name == "dc_constraints" else ()
+        budgets = (t.coefficients * t(x) for t in terms if t.coefficients is not None)
+        return sum(budgets, getattr(self, name)(x))
+
     def point(self, x: Array) -> Point:
         """Evaluate the form at x."""
         magnitudes = tuple(term.argument.rounded(x) for term in self.terms)
@@ -223,7 +230,9 @@ class Form:
         if self.integer.any():
             violation = max(violation, norm_inf((x - x.round())[self.integer]))
         loss = float(self.objective(x)[0])
-        is_outside = self.margin and (self.domain(x) > -self.margin * self.domain.affine.terms(x)).any()
+        is_outside = (
+            self.margin and (self.domain(x) > -self.margin * self.domain.affine.terms(x)).any()
+        )
         if is_outside or not all(np.isfinite(t).all() for t in magnitudes):
             loss, magnitudes = np.nan, tuple(positive(t, 0.0) for t in magnitudes)
         known = (x, magnitudes, loss, violation, self.tolerance)
@@ -239,7 +248,7 @@ class Form:
         return np.maximum(np.concatenate([*parts, cones]), 0.0)
 
     def sizes(self, x: Array, unit: Array, origin: Array) -> Array:
-        """Return the size of each of those: its constant at `origin`, and its change over a unit."""
+        """Return the size of each: its constant at `origin`, plus its change over a unit."""
 
         def size(rows: Affine) -> Array:
             return rows.reach(unit) + abs(rows(origin))

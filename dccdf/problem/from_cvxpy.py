@@ -65,7 +65,7 @@ class FormReader:
             box = [Affine(ends, np.repeat([-1.0, 0.0], boolean.size))]
         else:
             box = []
-        functions = {n: self._function(n) for n in ("objective", "convex", "dc_constraints")}
+        functions: Any = {n: self._function(n) for n in ("objective", "convex", "dc_constraints")}
         return Form(
             **functions,
             terms=tuple(self._terms),

@@ -87,7 +87,7 @@ class Model:
         return _read, (*parts, self.form.precision, self.form.tolerance, self.parameters)
 
     def weighted(self, lam: float) -> "Model":
-        """Return the model with its one parameter at lam. That multiplies the penalty, and was 1."""
+        """Return the model with lam for its one parameter, which multiplies the penalty."""
         ((parameter, _),), new = self.parameters, object.__new__(Model)
         terms = tuple(
             replace(term, weights=lam * term.weights) if term.coefficients is None else term
@@ -118,7 +118,7 @@ class Model:
         return Evaluation(leaves | {key: leaves[id(v)] for key, v in self._copies.items()})
 
     def pack(self, values: Mapping[int, Array]) -> Array:
-        """Return the x for the variables' values, by `id`. One that is left out is at its centre."""
+        """Return the x for the variables' values, by `id`. One left out is at its centre."""
         centres = self.layout.unpack(self.form.scaling.centre)
         own = [
             values.get(id(v), centre) for v, centre in zip(self.variables, centres, strict=False)

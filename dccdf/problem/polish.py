@@ -27,17 +27,18 @@ class Polisher:
         self._spectra = [atom for atom in arguments if isinstance(atom, SingularValues)]
         inputs = [atom.inputs for atom in arguments if atom not in self._spectra]
         self._combinations = stack([rows for rows in inputs if rows.picks is None], form.size)
+        self._linear = len(form.equalities) + len(form.inequalities)
         self._is_bounded = form.bounds.general.size < len(form.inequalities)
         #: What an entry is set to if it is near: a bound, or the zero of a penalty or of its own.
         self._goals = [*form.bounds[:2]] * self._is_bounded
-        for rows in (rows for rows in inputs if rows.picks is not None):
-            self._goals.append(np.full(form.size, np.inf))
-            self._goals[-1][rows.picks[0]] = rows.roots
-        if not (len(inputs) == 1 and np.isfinite(self._goals[-1:]).sum() == form.size):
-            self._goals.append(np.where(form.scaling.centre == 0, 0.0, np.inf))
+        self._goals.append(np.where(form.scaling.centre == 0, 0.0, np.inf))
+        for rows in inputs:
+            if rows.picks is not None and (rows.offset.any() or form.scaling.centre.any()):
+                self._goals.append(np.full(form.size, np.inf))
+                self._goals[-1][rows.picks[0]] = rows.roots
 
     def __call__(self, x: Array, noise: Array) -> Point:
-        """Return the point near x with exact zeros and bounds, but none that a constraint forbids."""
+        """Return the point near x with exact zeros and bounds, as far as the constraints allow."""
         form = self._form
         x = np.clip(x, *form.bounds[:2]) if self._is_bounded else x
         raw = form.point(x)
@@ -67,15 +68,11 @@ class Polisher:
         return raw
 
     def _projected(self, x: Array, y: Array, fixed: Array, zeros: Affine, noise: Array) -> Array:
-        """Move the other entries of y as little as it takes to meet the zeros and the active rows."""
+        """Move the free entries of y as little as it takes to meet the zeros and active rows."""
         form, free = self._form, positive(noise) * ~fixed
         inexact = (abs(zeros(y)) > ROUNDING / 10 * zeros.terms(y)).any()
         tails = self._tails(y, noise)
-        if (
-            inexact
-            or tails
-            or self._harmed(x, y)[: len(form.equalities) + len(form.inequalities)].any()
-        ):
+        if inexact or tails or self._harmed(x, y)[: self._linear].any():
             active = np.flatnonzero(form.inequalities(x) >= -form.inequalities.reach(noise))
             kept = [(form.equalities, YIELDING), (form.inequalities[active], YIELDING)]
             for _ in range(ALTERNATIONS):
@@ -87,7 +84,7 @@ class Polisher:
         return _equalised(np.clip(y, form.bounds.lower, form.bounds.upper), zeros, fixed)
 
     def _tails(self, x: Array, noise: Array) -> list[Affine]:
-        """Return, for each matrix with singular values that are noise, its distance from low rank."""
+        """Return the distance from low rank of each matrix that has noise for singular values."""
         tails = []
         for atom in self._spectra:
             v = atom.inputs(x)
@@ -100,16 +97,11 @@ class Polisher:
 
     def _harmed(self, x: Array, y: Array) -> Array:
         """Return which constraints the move from x to y violates, each by its own terms alone."""
-        form, linear = self._form, len(self._form.equalities) + len(self._form.inequalities)
-        allowed, before = (
-            form.tolerance / 2 * form.sizes(y, np.maximum(abs(x), abs(y)), 0 * x),
-            2 * form.excesses(x),
-        )
-        if (
-            not self._spectra
-        ):  # a linear row can be met as well as it was, or to the data's precision
-            strict = np.maximum(before, 2 * form.precision / form.tolerance * allowed)
-            allowed[:linear] = np.minimum(allowed, strict)[:linear]
+        form, linear, before = self._form, self._linear, 2 * self._form.excesses(x)
+        sizes = form.sizes(y, np.maximum(abs(x), abs(y)), 0 * x)
+        allowed = form.tolerance / 2 * sizes
+        if not self._spectra:  # a linear row can be met as it was, or to the data's precision
+            allowed[:linear] = np.clip(before, form.precision * sizes, allowed)[:linear]
         allowed[linear:] = np.maximum(allowed, before)[linear:]
         return ~(form.excesses(y) <= allowed)
 

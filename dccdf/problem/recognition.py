@@ -127,7 +127,7 @@ class Recogniser:
 
 
 def unfolded(g: Combination, read: LinearReader) -> tuple[Combination, Any]:
-    """Return g ≤ 0 as linear rows if it bounds absolute values or a maximum, and each row's origin."""
+    """Return g ≤ 0 as linear rows, if it bounds absolute values or a maximum, and their origins."""
     origins = np.arange(g.offset.size)
     if len(g.atoms) != 1 or not isinstance((node := g.atoms[0][0]), cp.abs | cp.max):
         return g, origins

@@ -148,8 +148,9 @@ def _firm_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
         if isinstance(atom, Composite):
             constants += atom.of_parents(EXPONENTIAL)
         if len(rows) and (constants.any() or (unit.any() and rows.picks is None)):
-            summed = atom is not None and (atom.size == 1 or id(atom) in in_sums)
-            yield _squared(rows, constants, pooled=summed and (atom.degree or 0) >= 1)
+            is_norm = atom is not None and (atom.degree or 0) >= 1
+            is_summed = id(atom) in in_sums or getattr(atom, "size", 0) == 1
+            yield _squared(rows, constants, pooled=is_norm and is_summed)
 
 
 def _loose_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:

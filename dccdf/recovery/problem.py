@@ -51,7 +51,8 @@ class Recovery:
         A, y = self.system.A, self.system.y
         z = cp.Variable(self.weights.size, name="z", complex=np.iscomplexobj(y))
         image = OperatorProduct(A, z) if self.system.is_operator else A @ z
-        objective, parameters = self.penalty(z, self.weights), ()
+        objective = self.penalty(z, self.weights)
+        parameters: Any = ()
         if parametric:
             lam = cp.Parameter(nonneg=True)
             objective, parameters = lam * objective, ((lam, 1.0),)

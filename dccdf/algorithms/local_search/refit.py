@@ -96,7 +96,7 @@ class Refit:
         return self._conic(support)
 
     def _conic(self, support: Array) -> Candidate | None:
-        """Solve the form with this loss in place of its objective, and the other entries at zero."""
+        """Solve the form with this loss for its objective, and the other entries at zero."""
         design, form, dtype = self._design, self._region.form, self._design.y.dtype
         parts = 1 + (dtype.kind == "c")
         count, columns = parts * design.units.size, design.columns(support)
