@@ -88,20 +88,18 @@ def first_widths(run: Run, point: Point, *, ease: bool) -> tuple[Point, list[flo
 def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) -> Point:
     """Descend through ever narrower stages, and return the point for the stated one."""
     terms = [replace(t, weights=_tilted(t, TILT)) for t in run.form.terms]
-    share, idle, firsts = 1.0, 0, widths
+    share, firsts = 1.0, widths
     while stages > 0 and share > NARROWEST and not run.outcome.is_final:
         triples = list(zip(terms, widths, point.magnitudes, strict=True))
         if not any(_is_wide(*triple) for triple in triples):
             break
         stage = Stage(tuple(Widened.to(term, width) for term, width, _ in triples), rough=True)
         try:
-            before, point = point, penalty_ccp(run, stage, point).point
+            point = penalty_ccp(run, stage, point).point
         except UnboundedError:  # a widened penalty is weaker than the stated one
             break
         point = snapped(run, point)
-        u, last = (run.form.scaling.apply(at.x) for at in (point, before))
-        idle = idle + 1 if norm_inf(u - last) <= TILT**2 * norm_inf(u) else 0
-        rate = GENTLY if share > DECISIVE and idle < 3 else BRISKLY
+        rate = GENTLY if share > DECISIVE else BRISKLY
         share, stages = share * rate, stages - 1
         widths = [
             max(min(rate * width, WIDEST * norm_inf(t) or np.inf), NARROWEST * first)

@@ -16,8 +16,8 @@ from dccdf.problem.form import Point
 #: Values of tau, relative to the objective. The lowest lets the objective choose the basin. A start
 #: that is feasible already is kept so. Beyond the highest, solvers lose sight of the objective.
 LOWEST, KEEPING, HIGHEST = 1e-2, 1e2, 1e6
-#: The growth of tau while the iterates move, and once they have stopped (cubed, above `KEEPING`).
-SLOWLY, QUICKLY = 1.5, 3.0
+#: The factor by which tau grows.
+GROWTH = 3.0
 #: The relative size of the perturbation that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
 #: The perturbations to try in turn at a local minimum of the violation, and tau after one. With a
@@ -56,12 +56,11 @@ def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
         try:
             end, step = descend(run, stage, point)
         except UnboundedError:  # only by violating them, or the run would have ended
-            run.tau *= QUICKLY**2
+            run.tau *= GROWTH
             continue
         if end.excess <= max(step, point.tolerance):
             break
-        point, dominant = end.point, run.tau > KEEPING * _unit(run)
-        run.tau *= SLOWLY if step > NUDGE else QUICKLY ** (1 + 2 * dominant)
+        point, run.tau = end.point, GROWTH * run.tau
         if step == 0 and run.form.linearised and end.excess > 10 * NUDGE:
             point = run.perturbed(point.x, NUDGE)
     return end
