@@ -93,6 +93,7 @@ SWITCHES = [
     ("algorithms.continuation.FLAT", 1.0, recovery, regression, structure),
     ("algorithms.continuation.EASINGS", 0, regression, structure),
     ("algorithms.continuation.TILT", 1e-12, recovery, structure),
+    ("algorithms.dca.ROUGH_STEPS", 1, regression, path, structure),
     ("algorithms.dca.CONTRACTING", 0.0, regression, general),
     ("algorithms.extrapolation.ALIGNED", 2.0, regression, general),
     ("algorithms.extrapolation.LAG", 0.0, general),

@@ -12,9 +12,9 @@ from benchmarks.common import header, recovered, row, timed
 from dccdf.experiments import gaussian, oversampled_dct
 
 
-def by_solve(J, A, y, **options):
+def by_solve(J, A, y, constraints=lambda z: [], **options):
     z = cp.Variable(A.shape[1])
-    result = dccdf.solve(cp.Problem(cp.Minimize(J(z)), [A @ z == y]), **options)
+    result = dccdf.solve(cp.Problem(cp.Minimize(J(z)), [A @ z == y, *constraints(z)]), **options)
     return z.value, result
 
 
@@ -54,9 +54,42 @@ def arrays():
     table()
     for s in (24, 28, 30):
         tally("`recover`", by_recover, GAUSSIAN, s, 200)
+    tally("`recover`, coherent matrix", by_recover, COHERENT, 20, 100)
+
+
+def restarts():
+    table()
     for s in (28, 30):
         tally("`recover`, `restarts=100`", partial(by_recover, restarts=100), GAUSSIAN, s, 200)
-    tally("`recover`, coherent matrix", by_recover, COHERENT, 20, 100)
+
+
+def nonnegative(s, seed):
+    A, x, _ = GAUSSIAN(s, seed=seed)
+    return A, abs(x), A @ abs(x)
+
+
+def constrained():
+    table()
+    count = partial(by_solve, dccdf.L0())
+    tally("`solve`, `L0()`", count, GAUSSIAN, 28, 200)
+    loose = partial(count, constraints=lambda z: [cp.abs(z) <= 10])
+    tally("and `abs(z) <= 10`", loose, GAUSSIAN, 28, 200)
+    signs = partial(count, constraints=lambda z: [z >= 0])
+    tally("and `z >= 0`, on nonnegative signals", signs, nonnegative, 32, 200)
+
+
+def parameters():
+    """One model with y as a Parameter, beside `recover`, on 50 signals."""
+    A, z, y = GAUSSIAN(20, seed=0).A, cp.Variable(256), cp.Parameter(64)
+    problem = cp.Problem(cp.Minimize(dccdf.L0()(z)), [A @ z == y])
+    times, difference = np.zeros(2), 0.0
+    for seed in range(50):
+        y.value = A @ GAUSSIAN(20, seed=seed).x
+        result, seconds = timed(dccdf.recover, A, y.value)
+        times += timed(dccdf.solve, problem)[1], seconds
+        difference = max(difference, abs(z.value - result.x).max())
+    header("`solve`'s time ÷ `recover`'s", "largest difference")
+    row(f"{times[0] / times[1]:.2f}", f"{difference:.0e}")
 
 
 def surrogates():
@@ -87,7 +120,8 @@ def own_cdf():
 
 
 def main():
-    parts = {part.__name__: part for part in (models, arrays, surrogates, own_cdf)}
+    every = (models, arrays, restarts, constrained, parameters, surrogates, own_cdf)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default, all")
     warnings.simplefilter("ignore", dccdf.ConvergenceWarning)

@@ -35,6 +35,12 @@ def variables_of(roots: Iterable[Any]) -> list[cp.Variable]:
     return [node for node in nodes(roots) if isinstance(node, cp.Variable)]
 
 
+def domains(roots: Iterable[Any]) -> list[cp.Constraint]:
+    """Return the conditions that the atoms of some trees put on their arguments."""
+    atoms = (node for node in nodes(roots) if isinstance(node, api.Atom))
+    return [c for a in atoms if not (is_linear(a) or a.is_constant()) for c in api.own_domain(a)]
+
+
 def rebuilt(node: Any, arguments: list[Any]) -> Any:
     """Return the node on other arguments, or itself if they are its own."""
     same = all(new is old for new, old in zip(arguments, node.args, strict=True))
@@ -103,7 +109,8 @@ class Evaluation:
         if isinstance(node, api.OperatorProduct):
             return np.full(node.shape, share * np.sqrt(np.mean(abs(value) ** 2)))
         if isinstance(node, cp.real | cp.imag):
-            return self._error(node.args[0], share)
+            is_exact = all(isinstance(n, api.REARRANGEMENTS) for n in nodes(node.args) if n.args)
+            return share * abs(value) if is_exact else self._error(node.args[0], share)
         if is_linear(node):
             is_product = isinstance(node, api.PRODUCTS)
             errors = [

@@ -1,5 +1,7 @@
 """The one loop: majorise, solve, test, repeat."""
 
+from itertools import count, islice
+
 import numpy as np
 
 from dccdf.algorithms.extrapolation import Extrapolation
@@ -14,21 +16,25 @@ TOLERATED_RISE = 1e-10
 #: Stop after this many steps that bring no new low, and are no shorter than this share of the
 #: last: the iterates are moving along a flat direction, or in the solver's noise.
 STALLS, CONTRACTING = 3, 0.8
+#: A rough stage ends after this many steps, or at a step this small. Towards a sparse exact fit,
+#: one step a stage recovers as many signals.
+ROUGH_STEPS, ROUGH_TOL = 3, 1e-3
 
 
 def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
     """Minimise a stage at the run's tau, and return where that ended and the last step's length.
 
     The objective plus tau times the violations never rises. The descent ends early when a
-    violation is larger than the step, for then tau is too low. A rough stage gets one step.
+    violation is larger than the step, for then tau is too low.
     """
-    tol = run.options.tol
+    rough = 1 if run.exact_fit else ROUGH_STEPS, ROUGH_TOL
+    steps, tol = rough if stage.rough else (None, run.options.tol)
     run.begin_stage()
     current = anchor = stage.assess(start)
     lowest, stalls, step = _merit(run, current), 0, np.inf
     extrapolation = Extrapolation(run.form.scaling)
     floor = FEASIBLE * min(run.form.loss_size, 1.0)  # an infimum of 0 may never be reached
-    while True:
+    for _ in islice(count(), steps):
         new = stage.assess(run.solve(stage.majorant(anchor, run.options.surrogate, run.tau)))
 
         merit, before = _merit(run, new), _merit(run, current)
@@ -44,12 +50,13 @@ def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
         falling = before < np.inf and before - merit > tol**1.5 * size
         if anchor is current if risen else (step <= tol and not falling) or stalls >= STALLS:
             return current, 0.0
-        if stage.rough or current.excess > max(step, current.point.tolerance):
-            return current, step
+        if current.excess > max(step, current.point.tolerance):
+            break
 
-        guess = extrapolation.next(anchor.point, current.point, risen)
+        guess = None if stage.rough else extrapolation.next(anchor.point, current.point, risen)
         anchor = current if guess is None else stage.assess(run.form.point(guess))
         anchor = anchor if anchor.violation < np.inf else current
+    return current, step
 
 
 def _merit(run: Run, at: Assessment) -> float:

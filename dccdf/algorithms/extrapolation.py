@@ -14,6 +14,8 @@ MEMORY = 6
 #: Steps are left alone while they turn by more than this cosine allows: the iteration is still
 #: choosing its support.
 ALIGNED = 0.9
+#: Guessing begins after three steps if each is over this share of the last, and else after five.
+SLOW = 0.5
 #: A guess goes no further than this many steps, at first. Each success doubles it.
 REACH = 4.0
 #: On the edge of a domain a slope may be infinite, as at √0, and would hold the point there for
@@ -58,4 +60,5 @@ def _is_tail(steps: list[Array]) -> bool:
     if len(steps) < 3:
         return False
     old, new = np.linalg.norm(steps[-2]), np.linalg.norm(steps[-1])
-    return bool(steps[-2] @ steps[-1] > ALIGNED * old * new)
+    aligned = steps[-2] @ steps[-1] > ALIGNED * old * new
+    return bool(aligned and (new > SLOW * old or len(steps) >= 5))

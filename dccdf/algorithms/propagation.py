@@ -22,7 +22,7 @@ DENSITY = 0.4
 #: The share of an update that is held back. Less, and the iteration oscillates.
 DAMPING = 0.7
 #: The variances of the entries' Gaussian factors stay between these multiples of the prior's.
-NARROWEST, WIDEST = 1e-9, 1e2
+NARROWEST, WIDEST = 1e-9, 10.0
 ITERATIONS, SETTLED = 200, 1e-4
 #: A bound this many standard deviations of the prior away from zero says nothing.
 REMOTE = 6.0

@@ -12,7 +12,7 @@ from dccdf.engines.admm import AdmmEngine
 from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError, ranked
 from dccdf.engines.conic import ConicEngine
 from dccdf.engines.newton import NewtonEngine
-from dccdf.engines.parametric_qp import InteriorPoint, Simplex, Splitting
+from dccdf.engines.parametric_qp import InteriorPoint, Simplex
 from dccdf.numerics import Array
 from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.polish import Polisher
@@ -24,7 +24,6 @@ ENGINES = (
     AdmmEngine,
     NewtonEngine,
     Simplex,
-    Splitting,
     InteriorPoint,
     ConicEngine,
 )
@@ -32,9 +31,6 @@ ENGINES = (
 NAMES = ("auto", "cvxpy", "active_set", "admm")
 #: After this many failures in a row, an engine is only a delay.
 PATIENCE = 3
-#: A point on the very edge of a domain may be outside it by the rounding of the caller's own
-#: expression. So once an answer has been rejected, points keep this far inside.
-MARGIN = 4e-15
 
 
 def choose(form: Form, settings: Settings) -> list[type[Engine]]:
@@ -89,6 +85,9 @@ class Fallbacks:
                     lambda f: conic(f, scaling=Scaling(self._x, np.ones(form.size))),
                 )
             )
+        elif AdmmEngine in engines:
+            finer = replace(form, precision=form.precision / 100)
+            self._ways.append(_Way("admm, to more digits", lambda _: AdmmEngine(finer, settings)))
         self._used = self._ways[0]
 
     def solve(
@@ -120,8 +119,6 @@ class Fallbacks:
     def reject(self, reason: str, x: Array) -> bool:
         """Give up the way that gave the last answer, and return whether another is left."""
         self._failed(reason, x)
-        self.form = replace(self.form, margin=MARGIN)
-        self._polish = Polisher(self.form)
         later = self._ways[next(i for i, way in enumerate(self._ways) if way is self._used) + 1 :]
         self._ways = later or self._ways
         return bool(later)

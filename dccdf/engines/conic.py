@@ -73,7 +73,8 @@ class ConicEngine(Engine):
         tangents = {} if anchor is None else self._tangents(anchor.x)
         minimise = partial(self._minimise, majorant, tangents)
         x = self._base.centre if anchor is None else anchor.x
-        answer = minimise(x, np.inf)
+        around = local(self._form, self._base, x)
+        answer = minimise(around, np.inf)
         if answer.solution and answer.distance < RADIUS**2:
             if usable := self._usable(answer.solution, majorant):
                 return usable
@@ -84,7 +85,9 @@ class ConicEngine(Engine):
         points: list[Array] = []
         for boxed, solution in self._rounds(minimise, x):
             if boxed.is_pressed:
-                if not points and (further := minimise(x, 2 * RADIUS).solution):
+                if not points and (
+                    further := minimise(local(self._form, self._base, x), 2 * RADIUS).solution
+                ):
                     self._follow_ray(majorant, solution.x, further.x)
                 points.append(solution.x)
             elif usable := self._usable(solution, majorant):
@@ -99,13 +102,16 @@ class ConicEngine(Engine):
         self, minimise: Callable[..., Answer], x: Array
     ) -> Iterator[tuple[Answer, Solution]]:
         """Yield the minimiser in a box around the last one. The box grows while it is pressed."""
-        free = 0
+        free, stride = 0, 0 * x
         for _ in range(ROUNDS):
             if time.time() > self._deadline or free == 2:
                 return
-            if (answer := minimise(x, RADIUS)).solution is None:
+            if (
+                answer := minimise(local(self._form, self._base, x, stride), RADIUS)
+            ).solution is None:
                 return
             yield answer, answer.solution
+            stride = abs(answer.solution.x - x) * answer.is_pressed
             x, free = answer.solution.x, free + (not answer.is_pressed)
 
     def _follow_ray(self, majorant: Majorant, near: Array, far: Array) -> None:
@@ -123,8 +129,8 @@ class ConicEngine(Engine):
     def _feasible_point(self, x: Array, claim: str) -> Array:
         """Return the point of least violation, or raise with its multipliers as a proof."""
 
-        def minimise(x: Array, radius: float) -> Answer:
-            program = feasibility_program(self._form, local(self._form, self._base, x))
+        def minimise(scaling: Scaling, radius: float) -> Answer:
+            program = feasibility_program(self._form, scaling)
             return self._solver.solve(program, self._deadline, radius, relaxed=True)
 
         for answer, solution in self._rounds(minimise, x):
@@ -137,17 +143,19 @@ class ConicEngine(Engine):
             raise InfeasibleError
         return x
 
-    def _minimise(self, majorant: Majorant, tangents: Tangents, x: Array, radius: float) -> Answer:
-        builder = self._builder_at(majorant, x, anew=radius < np.inf)
+    def _minimise(
+        self, majorant: Majorant, tangents: Tangents, scaling: Scaling, radius: float
+    ) -> Answer:
+        builder = self._builder_at(majorant, scaling, anew=radius < np.inf)
         answer = self._solver.solve(builder.program(majorant, tangents), self._deadline, radius)
         if (solution := answer.solution) is None:
             return answer
         multipliers = partial(builder.multipliers, solution, tangents)
         return answer._replace(solution=replace(solution, multipliers=multipliers))
 
-    def _builder_at(self, majorant: Majorant, x: Array, *, anew: bool) -> MajorantBuilder:
+    def _builder_at(self, majorant: Majorant, scaling: Scaling, *, anew: bool) -> MajorantBuilder:
         """A scaling, and with it the compiled problem, is kept while it is still about right."""
-        form, scaling = self._form, local(self._form, self._base, x)
+        form, x = self._form, scaling.centre
         divisor = objective_scale(form, scaling, majorant)
         atoms = (a.magnitude(a.inputs(x), a.inputs.reach(scaling.unit)) for a in form.atoms)
         sizes = np.log(positive(np.concatenate([[divisor], scaling.unit, *atoms])))

@@ -1,13 +1,11 @@
 """The engines for sparse quadratic programs. Each keeps one solver alive, and changes its costs."""
 
-import threading
 from abc import abstractmethod
 
 import clarabel
 import cvxpy as cp
 import highspy
 import numpy as np
-import osqp
 import scipy.sparse as sp
 
 from dccdf.engines import quadratic
@@ -27,10 +25,6 @@ from dccdf.problem.form import Form, Scaling
 from dccdf.problem.scaling import objective_scale
 from dccdf.problem.subproblem import Majorant, Solution
 
-#: Beyond about this many steps of OSQP, an interior-point solve would have been faster.
-SPLITTING_STEPS = 600
-#: From this many columns on, OSQP's speed is worth a try before Clarabel's robustness.
-MANY_COLUMNS = 2_000
 #: With more equalities or columns than this, a cold simplex solve can take minutes.
 SIMPLEX_ROWS, SIMPLEX_COLUMNS = 600, 10_000
 
@@ -48,14 +42,14 @@ class _Parametric(Engine):
         self._program = program = quadratic.QuadraticProgram(form)
         fit, rows = program.fit, program.bound_rows(program.lower, program.upper)
         # A dense fit would fill its Gram matrix, so its residuals get columns of their own.
-        self._size = norm_inf(fit.reach(np.ones(program.size))) or 1.0
-        blocks = [[fit.matrix / self._size, -sp.eye_array(len(fit))]]
+        size = norm_inf(fit.reach(np.ones(program.size))) or 1.0
+        blocks = [[fit.matrix / size, -sp.eye_array(len(fit))]]
         blocks += [[part.matrix, None] for part in (program.equalities, rows)]
         self._A = sp.block_array([[sp.csr_array(M), rest] for M, rest in blocks], format="csr")
-        self._b = -np.concatenate([fit.offset / self._size, program.equalities.offset, rows.offset])
+        self._b = -np.concatenate([fit.offset / size, program.equalities.offset, rows.offset])
         self._zero = len(fit) + len(program.equalities)
         self._q = np.pad(program.q, (0, len(fit)))
-        self._curvature = np.repeat([0.0, self._size**2], [program.size, len(fit)])
+        self._curvature = np.repeat([0.0, size**2], [program.size, len(fit)])
 
     def solve(self, majorant: Majorant) -> Solution:
         program, (centre, unit) = self._program, self._program.form.scaling
@@ -70,20 +64,6 @@ class _Parametric(Engine):
     def _minimise(self, weights: Array, divisor: float, seconds: float) -> tuple[Array, Array]:
         """Return v and the rows' multipliers. The objective is about `divisor` in size."""
 
-    def _floor(self, b: Array) -> Array:
-        """Return the rows' lower bounds."""
-        return np.where(np.arange(b.size) < self._zero, b, -np.inf)
-
-    def _epigraph(self) -> tuple[sp.csc_array, sp.csc_array, Array]:
-        """Return P, A and b, with a new column t ≥ |v| to carry each weight."""
-        count = self._program.penalised.size
-        pick, cover = selection(self._program.penalised, self._q.size), -sp.eye_array(count)
-        return (
-            sp.diags_array(np.pad(self._curvature, (0, count))).tocsc(),
-            sp.block_array([[self._A, None], [pick, cover], [-pick, cover]], format="csc"),
-            np.pad(self._b, (0, 2 * count)),
-        )
-
 
 class Simplex(_Parametric):
     """HiGHS, for linear programs. A penalised column is split into its two signs."""
@@ -95,7 +75,7 @@ class Simplex(_Parametric):
         if reason := _Parametric.refusal(form, settings):
             return reason
         shape = quadratic.shape_of(form)
-        is_large = shape.equalities > SIMPLEX_ROWS or shape.columns > SIMPLEX_COLUMNS
+        is_large = len(form.equalities) > SIMPLEX_ROWS or shape.columns > SIMPLEX_COLUMNS
         return first_obstacle((shape.fit, "a quadratic loss"), (is_large, "so large a program"))
 
     @staticmethod
@@ -115,7 +95,8 @@ class Simplex(_Parametric):
             highs.setOptionValue(f"{side}_feasibility_tolerance", FEASIBLE / 100)
         highs.addVars(lower.size, lower, np.full(lower.size, np.inf))
         entries = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
-        highs.addRows(self._b.size, self._floor(self._b), self._b, *entries)
+        floor = np.where(np.arange(self._b.size) < self._zero, self._b, -np.inf)
+        highs.addRows(self._b.size, floor, self._b, *entries)
 
     def _minimise(self, weights: Array, divisor: float, seconds: float) -> tuple[Array, Array]:
         q, split, highs = self._q, self._program.penalised, self._highs
@@ -131,59 +112,21 @@ class Simplex(_Parametric):
         return v, -divisor * np.array(answer.row_dual)
 
 
-class Splitting(_Parametric):
-    """OSQP, for large quadratic programs. It factorises once, and is fast if well conditioned."""
-
-    name = cp.OSQP
-
-    @staticmethod
-    def refusal(form: Form, settings: Settings) -> str:
-        return _Parametric.refusal(form, settings) or first_obstacle(
-            (
-                form.size <= MANY_COLUMNS or not quadratic.shape_of(form).fit,
-                "a small or linear one",
-            ),
-            # OSQP swaps the process's signal handler, which only that thread can do safely.
-            (
-                threading.current_thread() is not threading.main_thread(),
-                "a thread but the main one",
-            ),
-        )
-
-    @staticmethod
-    def cost(form: Form) -> Cost:
-        return Simplex.cost(form)
-
-    def __init__(self, form: Form, settings: Settings) -> None:
-        super().__init__(form, settings)
-        P, A, b = self._epigraph()
-        P, A = (
-            sp.csc_matrix((M.data, M.indices.astype(np.int32), M.indptr.astype(np.int32)), M.shape)
-            for M in (P / self._size**2, A)
-        )
-        options = settings_of(self.name) | {"max_iter": SPLITTING_STEPS, "verbose": False}
-        self._solver = osqp.OSQP()
-        self._solver.setup(P, np.ones(A.shape[1]), A, self._floor(b), b, **options)
-
-    def _minimise(self, weights: Array, divisor: float, seconds: float) -> tuple[Array, Array]:
-        self._solver.update(q=np.concatenate([self._q, weights]) / self._size**2)
-        self._solver.update_settings(time_limit=min(seconds, 1e10))
-        answer = self._solver.solve(raise_error=False)
-        if answer.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
-            raise KeyboardInterrupt  # OSQP catches the signal itself
-        if answer.info.status_val != osqp.SolverStatus.OSQP_SOLVED:
-            raise SolverError(answer.info.status)
-        return np.array(answer.x), self._size**2 * answer.y
-
-
 class InteriorPoint(_Parametric):
-    """Clarabel, for any of them."""
+    """Clarabel, for any quadratic program."""
 
     name, cost = cp.CLARABEL, staticmethod(interior_point_cost)
 
     def __init__(self, form: Form, settings: Settings) -> None:
         super().__init__(form, settings)
-        self._data = self._epigraph()
+        # A new column t ≥ |v| carries each weight.
+        count = self._program.penalised.size
+        pick, cover = selection(self._program.penalised, self._q.size), -sp.eye_array(count)
+        self._data = (
+            sp.diags_array(np.pad(self._curvature, (0, count))).tocsc(),
+            sp.block_array([[self._A, None], [pick, cover], [-pick, cover]], format="csc"),
+            np.pad(self._b, (0, 2 * count)),
+        )
         self._solver: clarabel.DefaultSolver | None = None
 
     def _minimise(self, weights: Array, divisor: float, seconds: float) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
-from dccdf.expressions import Evaluation, is_linear, nodes
+from dccdf.expressions import Evaluation, domains, nodes
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
 from dccdf.problem.duality import dual_bound
 from dccdf.problem.model import Model
@@ -66,7 +66,7 @@ class Check:
         allowed = max(GAP * self._tolerance, slack) * size + floor + bound.rounding
         if not (gap := abs(bound.constraints) + bound.descent) <= allowed:
             return f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}"
-        if not abs(form.value(x) - value) <= allowed + ROUNDING * abs(value):
+        if not abs(form.value(x) - value) <= allowed + PROBE**2 * size + ROUNDING * abs(value):
             return "the objective has another value there"
         return self._misreading(x, multipliers, objective=True)
 
@@ -114,14 +114,10 @@ class Check:
     @cached_property
     def _conditions(self) -> list[cp.Constraint]:
         """The constraints, those inside the trees too, the variables' bounds and the domains."""
-        problem, conditions = self._model.problem, []
-        for node in nodes([problem.objective.expr, *problem.constraints]):
-            if isinstance(node, cp.Constraint):
-                conditions.append(node)
-            elif isinstance(node, cp.Variable):
-                conditions += node.domain
-            elif isinstance(node, api.Atom) and not (is_linear(node) or node.is_constant()):
-                conditions += api.own_domain(node)
+        roots = [self._model.problem.objective, *self._model.problem.constraints]
+        conditions = [node for node in nodes(roots) if isinstance(node, cp.Constraint)]
+        conditions += [c for variable in self._model.variables for c in variable.domain]
+        conditions += domains(roots)
         return [c for c in conditions if all(argument.size for argument in c.args)]
 
     def _objective_size(self, x: Array, at: Evaluation) -> float:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
-from dccdf.expressions import Evaluation, nodes, rewrite
+from dccdf.expressions import Evaluation, domains, nodes, rewrite
 from dccdf.numerics import Array, flat, norm_inf, positive
 from dccdf.problem import balancing
 from dccdf.problem.affine import Affine, selection
@@ -168,8 +168,7 @@ class Composite(Detached, Atom):
 
     @cached_property
     def _conditions(self) -> list[cp.Constraint]:
-        atoms = (node for node in nodes([self.tree]) if node.args and not node.is_constant())
-        return [condition for atom in atoms for condition in api.own_domain(atom)]
+        return domains([self.tree])
 
 
 def _hermitian_part(X: Any) -> Any:

@@ -5,6 +5,7 @@ subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
             dc_constraints(x) + Σ terms ≤ 0,  and some entries of x whole.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, cast
@@ -139,8 +140,8 @@ class Form:
     precision: float = PRECISION
     #: The relative violation that a feasible point may have.
     tolerance: float = FEASIBLE
-    #: A point has a value only if it is inside the domains by this share of their terms.
-    margin: float = 0.0
+    #: Whether x is in the domains by the caller's own arithmetic, which decides on their very edge.
+    is_defined: Callable[[Array], bool] = lambda x: True
 
     @property
     def size(self) -> int:
@@ -230,9 +231,7 @@ class Form:
         if self.integer.any():
             violation = max(violation, norm_inf((x - x.round())[self.integer]))
         loss = float(self.objective(x)[0])
-        is_outside = (
-            self.margin and (self.domain(x) > -self.margin * self.domain.affine.terms(x)).any()
-        )
+        is_outside = self._is_near_edge(x) and not self.is_defined(x)
         if is_outside or not all(np.isfinite(t).all() for t in magnitudes):
             loss, magnitudes = np.nan, tuple(positive(t, 0.0) for t in magnitudes)
         known = (x, magnitudes, loss, violation, self.tolerance)
@@ -261,6 +260,14 @@ class Form:
     @cached_property
     def _sizes(self) -> Array:
         return self.sizes(*self.scaling, self.scaling.centre)
+
+    def _is_near_edge(self, x: Array) -> bool:
+        return bool(len(self.domain) and (self.domain(x) > -self._domain_rounding).any())
+
+    @cached_property
+    def _domain_rounding(self) -> Array:
+        centre, unit = self.scaling
+        return PRECISION * self.domain.variation(centre, abs(centre) + unit)
 
     def _unit_at(self, x: Array) -> Array:
         """The last part allows for the rounding of an x that is far from the origin."""

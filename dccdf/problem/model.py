@@ -4,12 +4,13 @@ import copy
 import weakref
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from dccdf.expressions import Evaluation, nodes
+from dccdf.expressions import Evaluation, domains, nodes
 from dccdf.numerics import FEASIBLE, PRECISION, Array
 from dccdf.problem import rules, scaling
 from dccdf.problem.canonicalize import Canonicalizer
@@ -76,7 +77,12 @@ class Model:
         form = reader.form(objective if self.sign > 0 else -objective, stated, implied)
         _READ[problem] = {key: known[key] for key in known.keys() & own.keys()}
         self.links = reader.links
-        self.form = replace(form, precision=precision, tolerance=max(tolerance, precision))
+        self.form = replace(
+            form,
+            precision=precision,
+            tolerance=max(tolerance, precision),
+            is_defined=self._is_defined,
+        )
         if not rules_only:
             rules.check_constants(form)
             self.form = scaling.with_scaling(self.form, self.layout.starts)
@@ -125,6 +131,15 @@ class Model:
         ]
         at, rest = self.evaluation(own), zip(self._added, centres[len(own) :], strict=True)
         return self.layout.pack(own + [c if e is None else at.value(e) for (_, e), c in rest])
+
+    def _is_defined(self, x: Array) -> bool:
+        at = self.evaluation(self.values(x))
+        return all((at.value(condition.expr) <= 0).all() for condition in self._domains)
+
+    @cached_property
+    def _domains(self) -> list[cp.Constraint]:
+        conditions = domains([self.problem.objective, *self.problem.constraints])
+        return [c for c in conditions if isinstance(c, cp.constraints.Inequality)]
 
     def duals(self, multipliers: Multipliers) -> dict[int, list[Array]]:
         """Return the dual values of each of the caller's constraints, by its place."""

@@ -55,13 +55,13 @@ def with_scaling(form: Form, starts: Array) -> Form:
     return replace(form, scaling=scaling, terms=terms)
 
 
-def local(form: Form, base: Scaling, x: Array) -> Scaling:
-    """Return the scaling for a subproblem around x."""
+def local(form: Form, base: Scaling, x: Array, stride: Any = 0.0) -> Scaling:
+    """Return the scaling for a subproblem around x, whose units are at least a `stride`."""
     unit = np.maximum(base.unit, abs(x - base.centre))
     if (unit > ALIKE * base.unit).any():  # either x is large, or it is offset
         around = _units(form, Scaling(x, FEASIBLE * unit), np.array([0, form.size]), default=unit)
         unit = np.clip(around, base.unit, unit)
-    return Scaling(x, unit)
+    return Scaling(x, np.maximum(unit, stride))
 
 
 def zoomed(form: Form, base: Scaling, x: Array) -> Scaling:
