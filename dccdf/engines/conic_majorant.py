@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dccdf.cvxpy_api import set_value
 from dccdf.engines.conic_program import ConicProgram
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.penalties.surrogates import Surrogate
@@ -67,7 +68,7 @@ class MajorantBuilder:
             self._program = self._built(self._parameters)
         for key, group in groups.items():
             for name, values in group.items():
-                self._parameters[key][name].save_value(values)
+                set_value(self._parameters[key][name], values)
         return self._program
 
     def multipliers(self, solution: Solution, tangents: Tangents) -> Multipliers:

@@ -144,7 +144,7 @@ class Check:
         model, form = self._model, self._model.form
         spread = form.scaling.unit * ~form.integer
         near = x + PROBE * spread * np.random.default_rng(0).uniform(-1, 1, x.size)
-        near = np.clip(near, form.bounds.lower, form.bounds.upper)
+        near = model.completed(np.clip(near, form.bounds.lower, form.bounds.upper))
         at, duals = self._at(near), model.duals(multipliers)
         stated = model.problem.objective.expr
         ours, theirs = form.value(near), model.sign * at.value(stated).item()

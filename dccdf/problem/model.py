@@ -75,7 +75,8 @@ class Model:
         known = dict(_READ.get(problem, {}))
         reader = FormReader(LinearReader(self.layout, known), canonical.implicit)
         form = reader.form(objective if self.sign > 0 else -objective, stated, implied)
-        _READ[problem] = {key: known[key] for key in known.keys() & own.keys()}
+        if not parameters and any(isinstance(node, cp.Parameter) for node in own.values()):
+            _READ[problem] = {key: known[key] for key in known.keys() & own.keys()}
         self.links = reader.links
         self.form = replace(
             form,
@@ -126,11 +127,17 @@ class Model:
     def pack(self, values: Mapping[int, Array]) -> Array:
         """Return the x for the variables' values, by `id`. One left out is at its centre."""
         centres = self.layout.unpack(self.form.scaling.centre)
-        own = [
-            values.get(id(v), centre) for v, centre in zip(self.variables, centres, strict=False)
-        ]
-        at, rest = self.evaluation(own), zip(self._added, centres[len(own) :], strict=True)
-        return self.layout.pack(own + [c if e is None else at.value(e) for (_, e), c in rest])
+        own = [values.get(id(v), c) for v, c in zip(self.variables, centres, strict=False)]
+        return self.completed(self.layout.pack(own + centres[len(own) :]))
+
+    def completed(self, x: Array) -> Array:
+        """Return x, with each variable that stands for an expression at that expression's value."""
+        if not self._added:
+            return x
+        values, count = self.layout.unpack(x), len(self.variables)
+        at, added = self.evaluation(values[:count]), zip(self._added, values[count:], strict=True)
+        values[count:] = [value if e is None else at.value(e) for (_, e), value in added]
+        return self.layout.pack(values)
 
     def _is_defined(self, x: Array) -> bool:
         at = self.evaluation(self.values(x))
