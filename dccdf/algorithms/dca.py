@@ -21,11 +21,13 @@ STALLS, CONTRACTING = 3, 0.8
 ROUGH_STEPS, ROUGH_TOL = 3, 1e-3
 
 
-def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
+def descend(
+    run: Run, stage: Stage, start: Point, *, patient: bool = False
+) -> tuple[Assessment, float]:
     """Minimise a stage at the run's tau, and return where that ended and the last step's length.
 
-    The objective plus tau times the violations never rises. The descent ends early when a
-    violation is larger than the step, for then tau is too low.
+    The objective plus tau times the violations never rises. Unless it is `patient`, the descent
+    ends early when a violation is larger than the step, for then tau is too low.
     """
     rough = 1 if run.exact_fit else ROUGH_STEPS, ROUGH_TOL
     steps, tol = rough if stage.rough else (None, run.options.tol)
@@ -50,7 +52,7 @@ def descend(run: Run, stage: Stage, start: Point) -> tuple[Assessment, float]:
         falling = before < np.inf and before - merit > tol**1.5 * size
         if anchor is current if risen else (step <= tol and not falling) or stalls >= STALLS:
             return current, 0.0
-        if current.excess > max(step, current.point.tolerance):
+        if current.excess > max(step, current.point.tolerance) and not patient:
             break
 
         guess = None if stage.rough else extrapolation.next(anchor.point, current.point, risen)

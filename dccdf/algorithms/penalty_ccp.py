@@ -54,7 +54,8 @@ def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
     end = stage.assess(point)
     while run.tau <= HIGHEST * _unit(run):
         try:
-            end, step = descend(run, stage, point)
+            is_last = GROWTH * run.tau > HIGHEST * _unit(run)
+            end, step = descend(run, stage, point, patient=is_last)
         except UnboundedError:  # only by violating them, or the run would have ended
             run.tau *= GROWTH
             continue
@@ -63,7 +64,13 @@ def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
         point, run.tau = end.point, GROWTH * run.tau
         if step == 0 and run.form.linearised and end.excess > 10 * NUDGE:
             point = run.perturbed(point.x, NUDGE)
+        if step == 0 and run.tau > KEEPING * _unit(run) and _has_budget(run):
+            point = stage.thresholded(stage.assess(point))  # F is flat where its entries are
     return end
+
+
+def _has_budget(run: Run) -> bool:
+    return any(term.coefficients is not None for term in run.form.terms)
 
 
 def _unit(run: Run) -> float:

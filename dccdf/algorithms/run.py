@@ -70,11 +70,7 @@ class Run:
         self.model, self.form, self.options, self.deadline = model, model.form, options, deadline
         self._prints = options.verbose and index == 0  # restarts show a progress bar instead
         self.engines = engines or Fallbacks(self.form, options.settings, self._log)
-        self.check, self.stated, self.outcome = (
-            Check(model),
-            Stage.stated(self.form.terms),
-            Outcome(),
-        )
+        self.check, self.stated, self.outcome = Check(model), Stage.stated(self.form), Outcome()
         #: The latest subproblem and its solution.
         self.last: tuple[Majorant, Solution] | None = None
         self.stage_count = 0
@@ -106,6 +102,7 @@ class Run:
             point, solution = self.engines.solve(majorant, self.check.proves_infeasible)
         except UnboundedError as error:
             self._halt_if_unbounded(error.points)
+            self._halt_if_unbounded(self.engines.polished(error.points))
             raise
         self.outcome.n_iter += 1
         self.outcome.solver, self.last = point.solver, (majorant, solution)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.numerics import Array, norm_inf
+from dccdf.numerics import ROUNDING, Array, norm_inf, positive
 from dccdf.penalties import MCP
 from dccdf.penalties.surrogates import Surrogate, has_pole, majorise
-from dccdf.problem.form import Point, Term
+from dccdf.problem.form import Form, Point, Term
 from dccdf.problem.subproblem import Majorant
 
 #: What stands for ℓ0 at a positive width. It is flat beyond 2.5 widths, so large entries are
@@ -49,6 +49,10 @@ class Widened:
     def value(self, t: Array) -> float:
         return float(self.term.weights @ self.cdf(t))
 
+    def height(self, t: Array, value: float) -> float:
+        """Return what the surrogate at t is worth there, given the term's own value."""
+        return value
+
     def surrogate(self, t: Array, kind: str) -> Surrogate:
         surrogate = majorise(self.term.penalty, (t + self.shift) / self.stretch, kind)
         return surrogate.stretched(self.stretch, self.shift).scaled(self.term.weights)
@@ -67,6 +71,35 @@ class Steep(Widened):
 
 
 @dataclass(frozen=True)
+class Budget(Steep):
+    """A count that may not pass a number. A steep slope would buy a fraction of an entry."""
+
+    limit: float = np.inf
+
+    def height(self, t: Array, value: float) -> float:
+        return value if self._affordable(t).any() else max(value, self.limit)
+
+    def surrogate(self, t: Array, kind: str) -> Surrogate:
+        affordable = self._affordable(t)
+        dearer = np.where(affordable | ~affordable.any(), 1.0, 1 / BELOW_LEAST)
+        return super().surrogate(t, kind).scaled(dearer)
+
+    def _affordable(self, t: Array) -> Array:
+        weights, spare = self.term.weights, self.limit * (1 + ROUNDING) - self.value(t)
+        return (t == 0) & (weights > 0) & (weights <= spare)
+
+
+def _stated(form: Form, term: Term) -> Widened:
+    if term.coefficients is not None and term.penalty.natural_scale == 0:
+        rows, own = form.dc_constraints, term.coefficients > 0
+        others = (t.coefficients for t in form.terms if t is not term)
+        varying = sum((c for c in others if c is not None), rows.variation(*form.scaling))
+        if own.any() and not varying[own].any():
+            return Budget(term, limit=min(-rows.affine.offset[own] / term.coefficients[own]))
+    return (Steep if has_pole(term.penalty) else Widened)(term)
+
+
+@dataclass(frozen=True)
 class Stage:
     """The loss plus the widened terms, under the nonconvex constraints with theirs."""
 
@@ -75,9 +108,9 @@ class Stage:
     rough: bool
 
     @classmethod
-    def stated(cls, terms: tuple[Term, ...]) -> "Stage":
+    def stated(cls, form: Form) -> "Stage":
         """Return the last stage, whose objective is the user's."""
-        return cls(tuple((Steep if has_pole(t.penalty) else Widened)(t) for t in terms), False)
+        return cls(tuple(_stated(form, term) for term in form.terms), False)
 
     def assess(self, point: Point) -> "Assessment":
         """Evaluate the stage at a point."""
@@ -92,9 +125,23 @@ class Stage:
 
     def majorant(self, anchor: "Assessment", kind: str, tau: float) -> Majorant:
         """Return the convex subproblem that touches the stage at the anchor."""
-        pairs = zip(self.parts, anchor.point.magnitudes, strict=True)
-        surrogates = tuple(part.surrogate(t, kind) for part, t in pairs)
-        return Majorant(surrogates, anchor.point, anchor.values, tau, self.rough)
+        triples = list(zip(self.parts, anchor.point.magnitudes, anchor.values, strict=True))
+        surrogates = tuple(part.surrogate(t, kind) for part, t, _ in triples)
+        heights = tuple(part.height(t, value) for part, t, value in triples)
+        return Majorant(surrogates, anchor.point, heights, tau, self.rough)
+
+    def thresholded(self, at: "Assessment") -> Point:
+        """Return an anchor at which the least entries of each broken budget are taken for zero."""
+        magnitudes = []
+        for part, t in zip(self.parts, at.point.magnitudes, strict=True):
+            magnitudes.append(t.copy())
+            if (c := part.term.coefficients) is not None:
+                costs = part.term.weights * part.cdf(t)
+                order = np.argsort(t**2 / positive(costs, np.inf))
+                saved = np.cumsum(costs[order]) - costs[order]
+                needed = norm_inf(at.excesses / positive(c, np.inf))
+                magnitudes[-1][order[(saved < needed) & (costs[order] > 0)]] = 0
+        return replace(at.point, magnitudes=tuple(magnitudes), violation=1.0)
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,24 @@
 """How a run ends: a descent on the stated objective, the check of its answer, and a status."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+
+import numpy as np
 
 from dccdf.algorithms.penalty_ccp import first_tau, penalty_ccp
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Outcome, Run
 from dccdf.algorithms.stage import Assessment
 from dccdf.engines.base import InfeasibleError, SolverError, UnboundedError
-from dccdf.numerics import norm_inf
+from dccdf.numerics import FEASIBLE, norm_inf
+from dccdf.problem.affine import scaled
 from dccdf.problem.form import Point
+from dccdf.problem.least_squares import least_norm
 
 #: One point beats another only by more than this share: anything less is the same minimum.
 SAME = 1e-9
+#: At a corner of a domain, so many edges are tried, from this share of a unit along each.
+CORNERS, INWARDS = 3, 0.1
 
 
 def outcome_of(run: Run, work: Callable[[Run], None]) -> Outcome:
@@ -34,6 +40,9 @@ def outcome_of(run: Run, work: Callable[[Run], None]) -> Outcome:
         outcome.cancelled |= not isinstance(error, Exception)
     if outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         outcome.best = None
+    if outcome.status == Status.NO_FEASIBLE_POINT and outcome.best and outcome.best.is_feasible:
+        outcome.status = Status.SOLVER_ERROR
+        outcome.message = "The descent from a feasible point did not stay feasible."
     outcome.is_final &= outcome.status == Status.CONVERGED
     return outcome
 
@@ -43,39 +52,36 @@ def finish(run: Run, tau: float, starts: list[Callable[[], Point]]) -> None:
     best, state, failure = None, None, None
     begun: list[Point] = []
 
-    def descend_from(start: Point) -> None:
-        nonlocal best, state
-        end = penalty_ccp(run, run.stated, start)
-        if end.beats(best, SAME):
-            best, state = end, (run.outcome.history, run.last, run.tau)
-
-    for make_start in starts:
+    def descend_from(start: Point | Callable[[], Point], tau: float) -> None:
+        nonlocal best, state, failure
         run.tau = tau
         try:
-            start = make_start()
-            if not any(start is earlier for earlier in begun):
-                begun.append(start)
-                descend_from(start)
+            point = start() if callable(start) else start
+            if not any(point is earlier for earlier in begun):
+                begun.append(point)
+                if (end := penalty_ccp(run, run.stated, point)).beats(best, SAME):
+                    best, state = end, (run.outcome.history, run.last, run.tau)
         except HaltError as halt:
             if halt.status != Status.NO_FEASIBLE_POINT:
                 raise
             failure = halt
+
+    for start in starts:
+        descend_from(start, tau)
         if best is not None and run.outcome.is_final:
             break
     seen = run.outcome.best
     if seen is not None and seen.is_feasible and seen.beats(best, 10 * run.form.tolerance):
-        run.tau = first_tau(run, feasible=True)
-        descend_from(seen.point)
+        descend_from(replace(seen.point), first_tau(run, feasible=True))
     if best is None or state is None:
         assert failure is not None
         raise failure
+    for point in _along_edges(run, best.point):
+        descend_from(point, state[2])
     exact = run.exact_fit and run.exact_fit.nearest(best.point)
-    if (
-        exact
-        and run.stated.assess(exact[0]).beats(best, SAME)
-        and not _is_near(run, exact[0], best.point)
-    ):
-        descend_from(exact[0])
+    is_lower = exact and run.stated.assess(exact[0]).beats(best, SAME)
+    if exact and is_lower and not _is_near(run, exact[0], best.point):
+        descend_from(exact[0], state[2])
     run.outcome.history, run.last, run.tau = state
     conclude(run, best, exact or None)
 
@@ -95,7 +101,10 @@ def conclude(run: Run, end: Assessment, exact: tuple[Point, bool] | None = None)
             end, outcome.history[-1] = refit, run.model.sign * last
         assert run.last is not None
         majorant, multipliers, x = run.last[0], run.last[1].multipliers(), end.point.x
-        if not (fault := run.check.fault(x, majorant, multipliers, run.options.tol)):
+        fault = run.check.fault(x, majorant, multipliers, run.options.tol)
+        if run.form.integer.any() and not run.last[1].is_complete:  # no multiplier would show it
+            fault = "the search over integers was cut short"
+        if not fault:
             break
         run.check_time()
         if not (is_excused or run.engines.reject(f"its answer fails the check: {fault}", x)):
@@ -105,6 +114,22 @@ def conclude(run: Run, end: Assessment, exact: tuple[Point, bool] | None = None)
     outcome.best, outcome.is_final = end, bool(exact and exact[1])
     outcome.likely_exact = outcome.is_final and is_exact
     outcome.duals = {} if run.form.integer.any() else run.model.duals(multipliers)
+
+
+def _along_edges(run: Run, point: Point) -> Iterator[Point]:
+    """Yield points beside a corner of a domain, each still on one of its edges.
+
+    geo_mean(a, b) is 0 along either edge, but at the corner every tangent is steep along both.
+    """
+    form, unit = run.form, run.form.scaling.unit
+    concave = form.objective.concave + form.dc_constraints.concave
+    if not (point.on_edge and any(atom.size < len(atom.inputs) for _, atom in concave)):
+        return
+    reach = form.edges.reach(unit)
+    active = np.flatnonzero((form.edges(point.x) >= -FEASIBLE * reach) & (reach > 0))
+    rows = scaled(form.edges[active].matrix, 1 / reach[active], unit)
+    for held in active[: CORNERS * (active.size > 1)]:
+        yield form.point(point.x - unit * least_norm(rows, INWARDS * (active != held)))
 
 
 def _is_near(run: Run, one: Point, other: Point) -> bool:

@@ -1,7 +1,7 @@
 """Choose the engine, and go on to another way of solving when one fails or its answer does."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,7 +13,7 @@ from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError, r
 from dccdf.engines.conic import ConicEngine
 from dccdf.engines.newton import NewtonEngine
 from dccdf.engines.parametric_qp import InteriorPoint, Simplex
-from dccdf.numerics import Array
+from dccdf.numerics import Array, norm_inf
 from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.polish import Polisher
 from dccdf.problem.scaling import zoomed
@@ -122,6 +122,12 @@ class Fallbacks:
         later = self._ways[next(i for i, way in enumerate(self._ways) if way is self._used) + 1 :]
         self._ways = later or self._ways
         return bool(later)
+
+    def polished(self, ray: Sequence[Array]) -> list[Array]:
+        """Return the points of a ray, with the zeros that a count needs."""
+        scaling = self.form.scaling
+        reach = min((norm_inf(scaling.apply(x)) for x in ray), default=0.0)
+        return [self._polish(x, self.form.tolerance * reach * scaling.unit).x for x in ray]
 
     def _attempt(self, way: _Way, majorant: Majorant) -> tuple[Point, Solution]:
         way.engine = way.engine or way.make(self.form)

@@ -50,12 +50,12 @@ class ConicSolver:
         """Solve within a box around the centre, and if `relaxed` without integrality."""
         form, u, (centre, unit) = program.form, program.u, program.scaling
         box = [u / radius <= 1, -u / radius <= 1] if radius < np.inf else []
-        whole = np.flatnonzero(form.integer & (not relaxed))
+        whole, search = np.flatnonzero(form.integer & (not relaxed)), cp.OPTIMAL
         if whole.size:  # they are then fixed: a big M magnifies what they were off by
             k = cp.multiply(unit[whole], u[whole]) + (centre - centre.round())[whole]
-            name, status, values = self._integers(program, k, box, deadline)
+            name, search, values = self._integers(program, k, box, deadline)
             if values is None:
-                return Answer(name, status)
+                return Answer(name, search)
             problem = program.problem(*box, k == values)
             status = solvers.ask(problem, self._default(problem), None, deadline)
         else:
@@ -72,7 +72,8 @@ class ConicSolver:
         noise = (VERTEX_NOISE if name == cp.HIGHS else INTERIOR_NOISE) * form.tolerance / FEASIBLE
         inputs = {a: v + size * w.value for a, (w, v, size) in program.inputs.items() if relaxed}
         multipliers = partial(program.multipliers, duals)
-        solution = Solution(x, name, noise * max(distance, 1.0) * unit, multipliers, inputs=inputs)
+        noises = noise * max(distance, 1.0) * unit
+        solution = Solution(x, name, noises, multipliers, search == cp.OPTIMAL, inputs)
         pressure = sum(np.sum(duals.get(side.id, 0)) for side in box)
         is_pressed = pressure > 10 * form.tolerance or norm_inf(u.value[whole]) > radius / 2
         return Answer(name, status, solution, problem.value, distance, is_pressed)

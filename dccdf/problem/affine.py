@@ -59,7 +59,7 @@ class Affine:
             return None
         return M.indices, M.data
 
-    @property
+    @cached_property
     def roots(self) -> Array:
         """For rows that pick one entry each, the value of that entry at which each is zero."""
         assert self.picks is not None
@@ -80,6 +80,13 @@ class Affine:
             dtype=float,
         )
         return Affine(alike, abs(self.offset))
+
+    def rescaled(self, factors: Array) -> "Affine":
+        """Return each row times its factor. The roots are kept, which rounding would move."""
+        rows = Affine(scaled(self.matrix, factors), factors * self.offset)
+        if self.picks is not None:
+            vars(rows)["roots"] = self.roots
+        return rows
 
     def terms(self, x: Array) -> Array:
         """Return the sum of the absolute values of each row's terms."""

@@ -30,6 +30,8 @@ FLOOR = 1e-2
 FAR = 1e3
 #: The relative size of the random steps at which the form and the trees are compared.
 PROBE = 1e-2
+#: A constraint's sensitivity is measured by this many random steps, and as many times overstated.
+SAMPLES = 6
 
 
 class Check:
@@ -98,9 +100,21 @@ class Check:
             if not (excess <= 0).all():
                 errors = [at.error(argument, self._tolerance) for argument in arguments]
                 by_entry = isinstance(stated, cp.constraints.Inequality | cp.constraints.Equality)
-                if not (excess <= sum(errors if by_entry else map(norm_inf, errors))).all():
+                allowed = sum(errors if by_entry else map(norm_inf, errors))
+                if by_entry and not stated.is_dcp():
+                    allowed = np.fmin(allowed, self._sensitivity(stated, at))
+                if not (excess <= allowed).all():
                     return f"{_brief(stated)} is violated by {norm_inf(violation):.1e}"
         return ""
+
+    def _sensitivity(self, stated: Any, at: Evaluation) -> Array:
+        """Bound how far a constraint moves with the variables' errors. Its terms may cancel."""
+        model, rng = self._model, np.random.default_rng(0)
+        x = model.pack({id(v): at.value(v) for v in model.variables})
+        error = self._tolerance * (abs(x) + model.form.scaling.unit)
+        moved = (self._at(x + error * rng.standard_normal(x.size)) for _ in range(SAMPLES))
+        changes = [abs(near.value(stated.expr) - at.value(stated.expr)) for near in moved]
+        return SAMPLES * np.sqrt(x.size) * np.max(changes, axis=0)
 
     def _violations(self, at: Evaluation) -> Iterator[tuple[Any, list[Any], Array]]:
         """Yield each condition, with the expressions that set its tolerance, and its violation."""

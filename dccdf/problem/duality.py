@@ -57,14 +57,17 @@ def dual_bound(
         dc = lagrangian.given(form.dc_constraints).clip(0)
         lagrangian.add_function(form.dc_constraints, dc)
         lagrangian.add_function(form.objective, np.ones(1))
-        for term, surrogate in zip(form.terms, majorant.surrogates, strict=True):
+        for index, (term, surrogate) in enumerate(
+            zip(form.terms, majorant.surrogates, strict=True)
+        ):
             weight = 1.0 if term.coefficients is None else float(dc @ term.coefficients)
             outer, pull = convexified(term, surrogate.scaled(weight), majorant.anchor)
             lagrangian.add_atom(term.argument, outer)
             if pull is not None:
                 lagrangian.add_slope(term.argument.inputs, -pull)
-            if term.coefficients is not None:
-                lagrangian.constraints += weight * term(x)
+            if term.coefficients is not None and majorant.anchor is not None:
+                change = term(x) - term(majorant.anchor.x)
+                lagrangian.constraints += weight * (majorant.values[index] + change)
     # The integers of a subproblem are fixed: only its solver's search vouches for them.
     return lagrangian.bound(fixed=form.integer & (majorant is not None))
 

@@ -49,6 +49,28 @@ class Function:
         parts = (abs(C) @ a.magnitude(a.inputs(x), a.inputs.reach(unit)) for C, a in self.atoms)
         return sum(parts, self.affine.reach(unit))
 
+    @cached_property
+    def is_mixed(self) -> Array:
+        """Whether each row has both a convex and a concave part."""
+        convex, concave = (
+            sum((abs(C) @ np.ones(a.size) for C, a in pairs), np.zeros(len(self))) > 0
+            for pairs in (self.convex, self.concave)
+        )
+        return convex & concave
+
+    def slopes(self, x: Array) -> Matrix:
+        """Return the absolute values of the Jacobian, which is NaN if an atom has none."""
+        total = sp.csr_array(self.affine.matrix)
+        for C, atom in self.atoms:
+            try:
+                jacobian = atom.jacobian(atom.inputs(x))
+            except NotImplementedError:
+                jacobian = None
+            if jacobian is None:
+                return np.full(total.shape, np.nan)
+            total = total + sp.csr_array(C @ jacobian @ atom.inputs.matrix)
+        return abs(total)
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -275,6 +297,9 @@ class Form:
 
     def _dc_sizes(self, x: Array) -> Array:
         rows = self.dc_constraints
-        centred = rows.variation(x, self._unit_at(x)) + abs(rows.affine(self.scaling.centre))
+        unit = self._unit_at(x)
+        centred = rows.variation(x, unit) + abs(rows.affine(self.scaling.centre))
         own = sum((abs(C) @ abs(a.value(a.inputs(x))) for C, a in rows.atoms), rows.affine.terms(x))
+        if rows.is_mixed.any():  # as in (v + i)² − (v − i)², terms that cancel are no measure
+            own = np.where(rows.is_mixed, np.fmin(own, rows.slopes(x) @ unit), own)
         return positive(np.minimum(centred, own + SMALL))

@@ -209,7 +209,6 @@ def _sized(term: Term, scaling: Scaling, starts: Array) -> Term:
     sizes = argument.magnitude(0 * rows.offset, rows.reach(unit))
     size = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
     if is_count and isinstance(argument, Norms):
-        factors = argument.repeated(1 / positive(sizes, size))
-        inputs = Affine(scaled(rows.matrix, factors), factors * rows.offset)
+        inputs = rows.rescaled(argument.repeated(1 / positive(sizes, size)))
         return replace(term, argument=replace(argument, inputs=inputs), size=1.0)
     return replace(term, size=size)

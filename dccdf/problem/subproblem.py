@@ -25,7 +25,7 @@ class Majorant:
     surrogates: tuple[Surrogate, ...]
     #: Where the bounds touch. Without it, concave parts and nonconvex constraints are left out.
     anchor: Point | None = None
-    #: Each term's value at the anchor.
+    #: Each surrogate's value at the anchor, with its constant.
     values: tuple[float, ...] = ()
     #: What a relative violation of 1 in a nonconvex constraint costs.
     tau: float = 0.0
@@ -50,7 +50,7 @@ class Solution:
     noise: Array
     #: Only the last subproblem's are needed, so they are computed on demand.
     multipliers: Callable[[], Multipliers]
-    #: False if the engine stopped early, as it was allowed to, and x may not be feasible yet.
+    #: False if the engine stopped early, so that x may be neither feasible nor optimal yet.
     is_complete: bool = True
     #: Where the solver put an atom's inputs, if it was allowed to move them from their value at x.
     inputs: dict[Any, Array] = field(default_factory=dict)

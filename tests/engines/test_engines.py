@@ -170,4 +170,4 @@ def test_the_choice_follows_structure_and_size():
     assert dccdf.solve(denoising(np.tile(DENOISED, 5000))[1]).solver == "admm"
     z, steps = cp.Variable(3000), np.arange(3000) // 1000
     jumps = dccdf.MCP(0.1)(cp.diff(z))
-    assert dccdf.solve(cp.Problem(cp.Minimize(cp.norm1(z - steps) + jumps))).solver == "CLARABEL"
+    assert dccdf.solve(cp.Problem(cp.Minimize(cp.norm1(z - steps) + jumps))).solver == "HIGHS"
