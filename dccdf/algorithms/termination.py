@@ -14,6 +14,7 @@ from dccdf.numerics import FEASIBLE, norm_inf
 from dccdf.problem.affine import scaled
 from dccdf.problem.form import Point
 from dccdf.problem.least_squares import least_norm
+from dccdf.problem.subproblem import Multipliers
 
 #: One point beats another only by more than this share: anything less is the same minimum.
 SAME = 1e-9
@@ -99,21 +100,33 @@ def conclude(run: Run, end: Assessment, exact: tuple[Point, bool] | None = None)
         if exact and is_exact and (refit := run.stated.assess(exact[0])).is_feasible:
             last = min(run.model.sign * outcome.history[-1], refit.objective)
             end, outcome.history[-1] = refit, run.model.sign * last
-        assert run.last is not None
-        majorant, multipliers, x = run.last[0], run.last[1].multipliers(), end.point.x
-        fault = run.check.fault(x, majorant, multipliers, run.options.tol)
-        if run.form.integer.any() and not run.last[1].is_complete:  # no multiplier would show it
-            fault = "the search over integers was cut short"
+        fault, multipliers = _judged(run, end.point)
         if not fault:
             break
         run.check_time()
-        if not (is_excused or run.engines.reject(f"its answer fails the check: {fault}", x)):
+        if not (
+            is_excused or run.engines.reject(f"its answer fails the check: {fault}", end.point.x)
+        ):
             raise HaltError(Status.SOLVER_ERROR, f"The solver's answer is inaccurate: {fault}.")
         start = replace(end.point, violation=1.0)  # its objective may owe to a violation
         end, is_excused = penalty_ccp(run, run.stated, start), False
     outcome.best, outcome.is_final = end, bool(exact and exact[1])
     outcome.likely_exact = outcome.is_final and is_exact
     outcome.duals = {} if run.form.integer.any() else run.model.duals(multipliers)
+
+
+def _judged(run: Run, point: Point) -> tuple[str, Multipliers]:
+    """Return why the point does not solve the last subproblem, or "" and the proof that it does."""
+    assert run.last is not None
+    (majorant, solution), form, tol = run.last, run.form, run.options.tol
+    if form.integer.any() and not solution.is_complete:  # no multiplier would show it
+        return "the search over integers was cut short", {}
+    # Where the surrogates vanish, zeros are a proof, and an engine's multipliers only its noise.
+    vanishes = not form.loss_size and majorant.objective(form.terms, point) == point.loss
+    if vanishes and not run.check.fault(point.x, majorant, {}, tol):
+        return "", {}
+    multipliers = solution.multipliers()
+    return run.check.fault(point.x, majorant, multipliers, tol), multipliers
 
 
 def _along_edges(run: Run, point: Point) -> Iterator[Point]:

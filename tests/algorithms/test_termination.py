@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import dccdf
+from dccdf.experiments import gaussian
 from tests.cases import close
 
 L0, TARGET = dccdf.L0(), np.array([5.0, 4, 3, 2, 1])
@@ -85,3 +86,10 @@ def test_a_search_over_integers_that_is_cut_short_has_not_converged():
     with pytest.warns(dccdf.ConvergenceWarning, match="time_limit"):
         result = dccdf.solve(cp.Problem(cp.Minimize(loss), [cp.abs(k) <= 5]), time_limit=0.5)
     assert result.status == "time_limit"
+
+
+def test_a_missed_signal_costs_no_fallback(capsys):
+    A, _, y = gaussian(20, 60, 18, seed=0)
+    result = dccdf.recover(A, y, verbose=True)
+    assert (result.status, result.value) == ("converged", 20)
+    assert "fallback" not in capsys.readouterr().out
