@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from dccdf.algorithms.continuation import first_widths, l1_start, narrow, snapped
-from dccdf.algorithms.penalty_ccp import first_tau
+from dccdf.algorithms.penalty_ccp import LOWEST, first_tau
 from dccdf.algorithms.run import Run
 from dccdf.algorithms.termination import conclude, finish
 from dccdf.engines.base import UnboundedError
@@ -26,13 +26,14 @@ SPREADS = (0.3, 1.0, 2.0)
 def from_l1(run: Run) -> None:
     """Begin at the ℓ1 solution, or at that of the convex parts alone."""
     form, narrowing = run.form, run.options.narrows
-    is_convex = not (form.terms or form.linearised)
+    is_convex, tau = not (form.terms or form.linearised), first_tau(run)
     try:
         point = l1_start(run, [1.0] * len(form.terms), rough=narrowing and not is_convex)
     except UnboundedError:
         if is_convex:
             raise
         point = run.perturbed(form.scaling.centre, 1.0)  # what was left out may bound it
+        tau /= LOWEST  # at a low price the objective would run far out, and have to crawl back
     if is_convex:
         return conclude(run, run.stated.assess(point))
     if form.linearised:
@@ -48,7 +49,7 @@ def from_l1(run: Run) -> None:
     # Narrowing nearly always ends lower, but with a loss it begins from a weaker penalty. Going
     # straight as well means that continuation never costs the answer anything.
     starts = [narrowed] if narrowing or poles else []
-    return finish(run, first_tau(run), starts if poles else [*starts, lambda: point])
+    return finish(run, tau, starts if poles else [*starts, lambda: point])
 
 
 def from_start(run: Run, x: Array) -> None:

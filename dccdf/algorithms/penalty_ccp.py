@@ -5,6 +5,8 @@ rises only while a violation is larger than the step. Raising it always would fr
 short of a stationary point.
 """
 
+from contextlib import suppress
+
 from dccdf.algorithms.dca import descend
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
@@ -16,8 +18,8 @@ from dccdf.problem.form import Point
 #: Values of tau, relative to the objective. The lowest lets the objective choose the basin. A start
 #: that is feasible already is kept so. Beyond the highest, solvers lose sight of the objective.
 LOWEST, KEEPING, HIGHEST = 1e-2, 1e2, 1e6
-#: The factor by which tau grows.
-GROWTH = 3.0
+#: The factors by which tau grows, and by which it falls once the constraints are met.
+GROWTH, RELAXING = 3.0, 30.0
 #: The relative size of the perturbation that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
 #: The perturbations to try in turn at a local minimum of the violation, and tau after one. With a
@@ -46,7 +48,7 @@ def penalty_ccp(run: Run, stage: Stage, point: Point) -> Assessment:
             "No point was found that meets the nonconvex constraints, though one may exist. "
             "Try restarts= or start=.",
         )
-    return end
+    return _relaxed(run, stage, end) if run.form.linearised and not stage.rough else end
 
 
 def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
@@ -66,6 +68,20 @@ def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
             point = run.perturbed(point.x, NUDGE)
         if step == 0 and run.tau > KEEPING * _unit(run) and _has_budget(run):
             point = stage.thresholded(stage.assess(point))  # F is flat where its entries are
+    return end
+
+
+def _relaxed(run: Run, stage: Stage, end: Assessment) -> Assessment:
+    """Lower tau again: under a high one, a step along a curved equality passes for convergence."""
+    while run.tau > KEEPING * _unit(run):
+        state = run.outcome.history, run.last, run.tau
+        run.tau /= RELAXING
+        with suppress(UnboundedError):
+            if (new := descend(run, stage, end.point)[0]).is_feasible:
+                end = new
+                continue
+        run.outcome.history, run.last, run.tau = state
+        break
     return end
 
 

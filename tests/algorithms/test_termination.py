@@ -14,12 +14,21 @@ L0, TARGET = dccdf.L0(), np.array([5.0, 4, 3, 2, 1])
 
 
 @pytest.mark.parametrize("relation", ["__le__", "__eq__"])
-def test_a_product_does_not_hide_in_its_squares(relation):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_product_does_not_hide_in_its_squares(relation, seed):
     v, i = cp.Variable(), cp.Variable()
     power = (cp.square(v + i) - cp.square(v - i)) / 4
-    result = dccdf.solve(cp.Problem(cp.Maximize(v), [getattr(power, relation)(1), i >= 1, v >= 0]))
+    problem = cp.Problem(cp.Maximize(v), [getattr(power, relation)(1), i >= 1, v >= 0])
+    result = dccdf.solve(problem, seed=seed)
     assert result.status == "converged"
     close(result.value, 1, 1e-6)
+
+
+def test_a_high_tau_does_not_freeze_the_descent(monkeypatch):
+    monkeypatch.setattr("dccdf.algorithms.penalty_ccp.LOWEST", 9e5)
+    v, i = cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Maximize(v), [cp.square(v + i) - cp.square(v - i) == 4, i >= 1, v >= 0])
+    close(dccdf.solve(problem, start={v: 0.3, i: 3.4}).value, 1, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::dccdf.ConvergenceWarning")

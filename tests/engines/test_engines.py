@@ -148,7 +148,8 @@ def test_a_named_solver_gets_every_subproblem_and_agrees(solver, monkeypatch):
         result = dccdf.solve(problem, solver=solver.lower())
         close(x.value, expected)
         assert (result.status, result.solver) == ("converged", solver)
-        assert used == [solver] * result.n_iter
+        assert set(used) == {solver}
+    assert len(used) >= result.n_iter  # one that it gets wrong is put to it again
 
 
 def test_a_wrong_active_set_answer_is_caught(monkeypatch):
