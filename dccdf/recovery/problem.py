@@ -14,7 +14,7 @@ from dccdf.algorithms.result import Result, Status
 from dccdf.algorithms.run import Outcome
 from dccdf.cvxpy_api import OperatorProduct
 from dccdf.inputs import as_shape, as_system, check_labels
-from dccdf.numerics import FEASIBLE, Array, norm_inf
+from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
 from dccdf.penalties import L0, Penalty
 from dccdf.penalties.checks import as_weights
 from dccdf.problem.least_squares import System
@@ -77,9 +77,7 @@ class Recovery:
             outcome = Outcome(Status.INFEASIBLE, message, warns=True)
             return outcome, result_of(outcome, model)
         stated = model
-        if (
-            self.noise == 0 and least
-        ):  # y is outside A's range by mere rounding, and is moved inside
+        if self.noise == 0 and least > ROUNDING * system.norm:  # only by the data's precision
             model = replace(self, system=System(system.A, system.y - outside)).model(options)
         x = None if start is None else model.pack({id(model.variables[0]): start})
         outcome = multistart(model, options.showing(lambda x: model.values(x)[0]), x)
