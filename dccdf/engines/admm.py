@@ -80,7 +80,9 @@ class AdmmEngine(Engine):
         blocks = [rows for rows in form.blocks if rows.picks is None]
         products = 1 if all(can_factorise(rows.matrix) for rows in blocks) else 10
         entries = sum(np.prod(r.matrix.shape) if products == 1 else r.nonzeros for r in blocks)
-        return Cost(150 * products * (4e-5 + 2e-9 * entries + 2e-8 * form.size), 40.0 * entries)
+        # Under a surrogate that is flat at 0, no entry settles there, and the iteration crawls.
+        steps = 150 if all(term.penalty.is_concave for term in form.terms) else 3000
+        return Cost(steps * products * (4e-5 + 2e-9 * entries + 2e-8 * form.size), 40.0 * entries)
 
     def __init__(self, form: Form, settings: Settings) -> None:
         self._form, (centre, unit) = form, form.scaling

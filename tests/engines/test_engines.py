@@ -166,6 +166,7 @@ def test_the_choice_follows_structure_and_size():
     assert dccdf.recover(A, y).solver == "active_set"
     assert dccdf.recover(A, y, constraints=lambda z: [z <= 9]).solver == "active_set"
     assert dccdf.recover(A, y, constraints=lambda z: [cp.norm(z, 3) <= 9]).solver == "CLARABEL"
+    assert dccdf.recover(A, y, dccdf.Rayleigh(0.01)).solver == "CLARABEL"
     assert dccdf.recover(aslinearoperator(A), y).solver == "admm"
     assert dccdf.recover(big, big[:, :9] @ np.ones(9), dccdf.L1(), lam=0.1).solver == "admm"
     assert dccdf.solve(denoising(np.tile(DENOISED, 5000))[1]).solver == "admm"
