@@ -68,8 +68,10 @@ def dual_bound(
             if term.coefficients is not None and majorant.anchor is not None:
                 change = term(x) - term(majorant.anchor.x)
                 lagrangian.constraints += weight * (majorant.values[index] + change)
+    if majorant is None:  # a feasible point may lie as far out as any row suggests
+        return lagrangian.bound(fixed=np.zeros(x.size, dtype=bool), quantile=1.0)
     # The integers of a subproblem are fixed: only its solver's search vouches for them.
-    return lagrangian.bound(fixed=form.integer & (majorant is not None))
+    return lagrangian.bound(fixed=form.integer, quantile=0.5)
 
 
 class _Lagrangian:
@@ -117,18 +119,18 @@ class _Lagrangian:
             self._bending += rows.absolute.adjoint(2 * atom.repeated(outer.slope) * reach)
         return _total(outer, atom, v) + g @ (at_x - v)
 
-    def bound(self, fixed: Array) -> Bound:
+    def bound(self, fixed: Array, quantile: float) -> Bound:
         form, forces, reach = self._form, self._forces, self._reach.copy()
         # A slope this small would vanish if the data were changed within its tolerance.
         excused = form.tolerance * forces + form.precision * self._bending
         unbalanced = np.maximum(abs(self._slope) - excused, 0) * ~fixed
         if (loose := np.flatnonzero(unbalanced > LOOSE * forces)).size:
-            reach[loose] = np.maximum(reach[loose], self._room(loose))
+            reach[loose] = np.maximum(reach[loose], self._room(loose, quantile))
         rounding = max(ROUNDING, form.precision - FEASIBLE) * forces @ (abs(self._x) + reach)
         return Bound(float(self.constraints), self._descent + unbalanced @ reach, rounding)
 
-    def _room(self, entries: Array) -> Array:
-        """Return how far each entry can move before its median row has changed by its own size.
+    def _room(self, entries: Array, quantile: float) -> Array:
+        """Return how far each entry can move before a share of its rows change by their own size.
 
         The inputs of a norm or a cone are pooled: they are as large as the largest of them.
         """
@@ -144,8 +146,9 @@ class _Lagrangian:
                 )
         owners, distance = np.concatenate(columns), np.concatenate(distances)
         counts = np.bincount(owners)
-        medians = distance[np.lexsort((distance, owners))][np.cumsum(counts) - (counts + 1) // 2]
-        return np.minimum(medians, (form.bounds.upper - form.bounds.lower)[entries])
+        places = np.cumsum(counts) - counts + np.minimum(quantile * counts, counts - 1).astype(int)
+        room = distance[np.lexsort((distance, owners))][places]
+        return np.minimum(room, (form.bounds.upper - form.bounds.lower)[entries])
 
 
 def _radial(atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array) -> tuple[Array, float]:

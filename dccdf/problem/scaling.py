@@ -188,14 +188,19 @@ def _squared(rows: Affine, constants: Array, *, pooled: bool = False) -> Witness
 
 
 def _fitted_centre(form: Form, scaling: Scaling, free: Array) -> Array:
-    """Return the x at which all the rows are smallest, each relative to its own size."""
-    rows = stack(form.blocks, form.size)
-    values = rows(scaling.centre)
-    if not values.any():
-        return scaling.centre
-    factors = 1 / positive(np.hypot(rows.reach(scaling.unit * free), values))
-    matrix = scaled(rows.matrix, factors, scaling.unit * free)
-    return scaling.invert(least_norm(matrix, -factors * values, thorough=False) * free)
+    """Return the x at which all the rows are smallest, each relative to its own size.
+
+    The firm rows have the last word: what an inequality pulls them off by is no unit.
+    """
+    firm = [rows for rows in form.blocks if rows is not form.inequalities]
+    x, unit = scaling.centre, scaling.unit * free
+    for blocks in (form.blocks, firm) if len(form.inequalities) else (firm,):
+        rows = stack(blocks, form.size)
+        if (values := rows(x)).any():
+            factors = 1 / positive(np.hypot(rows.reach(unit), values))
+            matrix = scaled(rows.matrix, factors, unit)
+            x = x + unit * least_norm(matrix, -factors * values, thorough=False)
+    return x
 
 
 def _sized(term: Term, scaling: Scaling, starts: Array) -> Term:

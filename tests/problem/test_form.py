@@ -126,3 +126,10 @@ def test_offsets_cost_no_digits(offset):
     means = np.repeat(y.reshape(2, 6).mean(axis=1), 6)
     close(x.value - offset, means, 1e-7)
     close(result.value, np.sum((means - y) ** 2) + 1 / 9, 1e-7)
+
+
+def test_a_loose_bound_does_not_shrink_the_units():
+    x, c = cp.Variable(6), np.array([0.96, 0.09, 1.17, 0.25, 1.58, 0.11])
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [cp.power(x + c, 0.75) >= 0.05, x <= 3, x >= -3])
+    assert Model(problem).form.scaling.unit.min() > 1e-3
+    close(dccdf.solve(problem).value, np.sum(0.05 ** (4 / 3) - c), 1e-6)
