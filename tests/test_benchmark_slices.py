@@ -17,6 +17,11 @@ def test_random_models(first):
     assert sum(v.status in judge.DECIDED and not v.doubt for v in verdicts.values()) >= 16
 
 
+@each("seed", [pytest.param(203386, id="poor unit"), pytest.param(218408, id="diverging steps")])
+def test_random_models_of_rare_kinds(seed):
+    assert not grammar.verdict(seed).fault
+
+
 @each(("name", "mode"), atoms.CASES[::16])
 def test_atoms_and_attributes(name, mode):
     verdict = atoms.verdict(name, mode)

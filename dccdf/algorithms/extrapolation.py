@@ -44,8 +44,9 @@ class Extrapolation:
         self._steps = [*self._steps[-MEMORY:], step]
         if self._reach == REACH and not _is_tail(self._steps):
             return None
-        changes = np.diff(self._steps, axis=0)
-        gram, pull = changes @ changes.T, changes @ step
+        size = norm_inf(self._steps) or 1.0  # the squares of diverging steps would overflow
+        changes = np.diff(self._steps, axis=0) / size
+        gram, pull = changes @ changes.T, changes @ step / size
         move = -np.linalg.lstsq(gram, pull, rcond=1e-12)[0] @ np.diff(self._points, axis=0)
         if move @ step <= 0:  # the fixed point is a saddle behind us: leave it faster
             move = self._reach * step
