@@ -163,6 +163,11 @@ class Penalty(ABC):
         G = self._convex_part()(t)
         return G, G - self.cdf(t)
 
+    @cached_property
+    def _first_slope(self) -> float:
+        """f(0), which every stage of a solve asks for."""
+        return float(self.pdf(0.0))
+
     @property
     def _cdf_error(self) -> float:
         """The error that stays in F as it goes to 0, as it does in a user's 1 − exp(−t)."""

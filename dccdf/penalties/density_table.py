@@ -96,10 +96,11 @@ class DensityTable:
 @lru_cache(maxsize=64)
 def tabulate_density(penalty: Distribution) -> DensityTable:
     """Tabulate the penalty's density."""
-    octiles = penalty.ppf(np.linspace(1 / 16, 15 / 16, 8))
+    quantiles = penalty.ppf(_LEVELS)
+    octiles = quantiles[np.isin(_LEVELS, np.linspace(1 / 16, 15 / 16, 8))]
     typical = 1 / (8 * np.median(np.diff(octiles)))
     with np.errstate(all="ignore"):
-        t, sharp = _refine(penalty, typical)
+        t, sharp = _refine(penalty, quantiles, typical)
         t, f, jumps = _resolve(penalty, t, sharp, typical)
     draft = DensityTable(penalty, t, f, jumps, cap=MODERATE * typical**2)
     if draft.has_pole:
@@ -110,9 +111,8 @@ def tabulate_density(penalty: Distribution) -> DensityTable:
     return replace(draft, cap=max(draft.cap, 2 * slopes[steepest[visible.argmax()]]))
 
 
-def _refine(penalty: Distribution, typical: float) -> tuple[Array, Array]:
-    """Halve cells, starting from quantiles. Return the nodes, and the points that never fit."""
-    t = penalty.ppf(_LEVELS)
+def _refine(penalty: Distribution, t: Array, typical: float) -> tuple[Array, Array]:
+    """Halve cells, starting from nodes t. Return the nodes, and the points that never fit."""
     t = t[np.isfinite(2 * t)]
     t = np.unique(np.concatenate([[0.0], t, [2 * t.max()]]))
     points = np.stack([t, penalty.pdf(t), penalty.cdf(t)])

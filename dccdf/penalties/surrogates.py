@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from dccdf.penalties.density_table import tabulate_density
 from dccdf.penalties.tight import tight_majoriser
 
 KINDS = ("auto", "l1", "tight", "dc")
+#: A magnitude that stands for zero where a power of it has to be finite.
+TINY = 1e-100
+ROOT_STEPS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +24,10 @@ class Surrogate:
 
     S(t) = slope·t + (curvature/2)·(t − knee)₊² + Σ height·(t − corner)₊ + gain·t^power − pull·t,
 
-    where the sum is over the pairs (height, corner) in ``hinges``. Knees and corners have any
-    sign, power ≥ 1, and the rest is nonnegative. So all but the last term is non-decreasing, and
-    stays convex with t = |e|. Absent terms are None.
+    where the sum is over the pairs (height, corner) in ``hinges``, whose corners ascend. Knees and
+    corners have any sign, power > 1, and the rest is nonnegative. So all but the last term is
+    non-decreasing, and stays convex with t = |e|. Absent terms are None, as is one of curvature
+    and gain.
     """
 
     slope: Array
@@ -67,7 +72,7 @@ class Surrogate:
             pull=_times(self.pull, factor),
         )
 
-    def stretched(self, stretch: float, shift: float = 0.0) -> Surrogate:
+    def stretched(self, stretch: Array | float, shift: float = 0.0) -> Surrogate:
         """Return t ↦ S((t + shift)/stretch). With a gain, the shift must be 0."""
         return Surrogate(
             slope=self.slope / stretch,
@@ -80,27 +85,50 @@ class Surrogate:
         )
 
     def prox(self, v: Array, step: Array | float) -> Array:
-        """Return the t ≥ 0 that minimises step·S(t) + ½(t − v)².
-
-        S must have no gain, no pull and at most one hinge.
-        """
-        if self.gain is not None or self.pull is not None or len(self.hinges) > 1:
-            raise ValueError("a dc surrogate has no closed-form prox; use surrogate='auto'")
+        """Return the t ≥ 0 that minimises step·S(t) + ½(t − v)². S must have no pull."""
+        v = v - step * self.slope
         t = self._smooth_prox(v, step)
         for height, corner in self.hinges:
-            t = np.minimum(t, np.maximum(self._smooth_prox(v - step * height, step), corner))
+            v = v - step * height
+            t = np.minimum(t, np.maximum(self._smooth_prox(v, step), corner))
         return np.maximum(t, 0.0)
 
+    def prox_slope(self, t: Array, step: Array | float) -> Array:
+        """Return the derivative of the prox where its value is t. That is 0 at a kink of S."""
+        slope: Any = (t > 0) | (self.slope == 0)
+        for height, corner in self.hinges:
+            slope &= (t != corner) | (height == 0)
+        if self.gain is not None:
+            bend = self.power * (self.power - 1) * np.maximum(t, TINY) ** (self.power - 2)
+            return slope / (1 + step * self.gain * bend)
+        if self.curvature is not None and self.knee is not None:
+            return slope / (1 + step * self.curvature * (t >= self.knee))
+        return slope + 0.0
+
     def _smooth_prox(self, v: Array, step: Array | float) -> Array:
-        t = v - step * self.slope
+        if self.gain is not None:
+            return _power_root(np.maximum(v, TINY), step * self.gain * self.power, self.power - 1)
         if self.curvature is None or self.knee is None:
-            return t
-        return np.minimum(t, self.knee + (t - self.knee) / (1 + step * self.curvature))
+            return v
+        return np.minimum(v, self.knee + (v - self.knee) / (1 + step * self.curvature))
+
+
+def _power_root(v: Array, c: Array, p: float) -> Array:
+    """Solve t + c·tᵖ = v. The left side's logarithm is convex in log t, and nearly linear."""
+    with np.errstate(divide="ignore", over="ignore"):
+        t = np.maximum(np.minimum(v, (v / c) ** (1 / p)), TINY)
+    for _ in range(ROOT_STEPS):
+        power = c * t**p
+        change = (v / (total := t + power)) ** (total / (t + p * power))
+        t = np.maximum(t * change, TINY)
+        if np.min(change, where=t > TINY, initial=1.0) > 1 - 1e-8:  # and squared by now
+            break
+    return np.where(t > TINY, t, 0.0)
 
 
 def has_pole(penalty: Penalty) -> bool:
     """Return whether f(0) is infinite, so that a zero would never leave zero."""
-    return bool(penalty.pdf(0.0) == np.inf)
+    return penalty._first_slope == np.inf
 
 
 def bends(penalty: Penalty) -> bool:

@@ -34,6 +34,11 @@ class _Majoriser:
         # The steepest secant from any point ends at a node where f rises.
         ends = np.append(table.rises, True) | np.append(False, table.rises)
         self.t, self.f = table.t[ends], table.f[ends]
+        # Over a cell where f is linear the steepest secant is convex in t0, so a chord bounds it.
+        self.at_nodes = None
+        if not (self.has_hinge or table.has_pole):
+            none = np.zeros(table.t.size)
+            self.at_nodes = self._steepest(table.t, table.f, none, none)
 
     def __call__(self, t0: Array) -> tuple[Array, Array, Array, tuple[tuple[Array, Array], ...]]:
         """Return the slope, curvature, knee and hinges of the surrogate at t0."""
@@ -45,9 +50,10 @@ class _Majoriser:
         height, corner = self._nearest_jump(t0, f0, node)
         ramp = f0 - height * (t0 >= corner)
 
-        curvature = np.empty_like(t0)
-        for rows in self._blocks(np.arange(t0.size)):
-            curvature[rows] = self._steepest(t0[rows], ramp[rows], height[rows], corner[rows])
+        if self.at_nodes is None:
+            curvature = self._steepest(t0, ramp, height, corner)
+        else:
+            curvature = np.interp(t0, self.table.t, self.at_nodes)
         if self.has_hinge:
             for rows in self._blocks(np.flatnonzero(curvature > self.table.cap)):
                 ramp[rows], above = self._capped(t0[rows], f0[rows])
@@ -72,12 +78,15 @@ class _Majoriser:
 
     def _steepest(self, t0: Array, ramp: Array, height: Array, corner: Array) -> Array:
         """Return the slope that a ramp through (t0, ramp) needs, given the hinge."""
-        f = self.f
-        if self.table.jumps.size:
-            f = f - height[:, None] * (self.t >= corner[:, None])
-        gap, f = self._seen_from(t0, f)
-        with np.errstate(over="ignore"):
-            return MARGIN * ((f - ramp[:, None]) / gap).max(axis=1, initial=0.0)
+        slopes = np.empty_like(t0)
+        for rows in self._blocks(np.arange(t0.size)):
+            f = self.f
+            if self.table.jumps.size:
+                f = f - height[rows, None] * (self.t >= corner[rows, None])
+            gap, f = self._seen_from(t0[rows], f)
+            with np.errstate(over="ignore"):
+                slopes[rows] = MARGIN * ((f - ramp[rows, None]) / gap).max(axis=1, initial=0.0)
+        return slopes
 
     def _capped(self, t0: Array, f0: Array) -> tuple[Array, Array]:
         """Return S′ just left and just right of t0, for a ramp of the largest slope allowed."""

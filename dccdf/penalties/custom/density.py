@@ -49,16 +49,9 @@ class Density:
             beyond = self.high * 2.0 ** np.arange(1, OVERSHOOT + 1)
             self.high *= 2.0 ** np.cumprod(np.isfinite(given.probe(beyond))).sum()
         self._check()
-        self._at_zero = np.array(np.inf if self.power < 1 else 0.0)
-        if self.power == 1:
-            self._at_zero = self._evaluate(np.array(0.0))
 
     def __call__(self, t: Array) -> Array:
         """Return f(t), for t in [0, ∞]."""
-        # Solves ask again and again whether there is a pole.
-        return self._at_zero if t.ndim == 0 and t == 0 else self._evaluate(t)
-
-    def _evaluate(self, t: Array) -> Array:
         inside = np.fmin(np.fmax(t.ravel(), self.low), self.high)
         if self.given is not None:
             # Stepping just past t makes it right-continuous.
