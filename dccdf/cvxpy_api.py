@@ -122,6 +122,12 @@ def clone(node: Any, arguments: Sequence[Any], **data: Any) -> Any:
 
 def own_domain(atom: Any) -> list[cp.Constraint]:
     """Return the atom's conditions on its arguments, without the arguments' own."""
+    if (
+        isinstance(atom, cp.quad_over_lin)
+        and atom.args[1].is_constant()
+        and atom.args[1].is_nonneg()
+    ):
+        return []  # CVXPY would take long to say 1 ≥ 0 of a sum of squares
     return list(atom._domain())
 
 

@@ -93,7 +93,10 @@ class Evaluation:
             return self._value(node.args[0].objective.expr)
         values = [self._value(argument) for argument in node.args]
         if isinstance(node, api.OpaqueAtom):
-            return np.asarray(node.numeric(values, self.error(node.args[0], ROUNDING)))
+            rounding = self.error(argument := node.args[0], ROUNDING)
+            if not argument.is_affine():  # beside a pole, all errors are as large as the value
+                rounding = np.minimum(rounding, self.error(argument, np.sqrt(ROUNDING)) / 2)
+            return np.asarray(node.numeric(values, rounding))
         return numeric(node, values)
 
     def _error(self, node: Any, share: float) -> Any:

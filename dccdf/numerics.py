@@ -20,11 +20,13 @@ ROUNDING = 1e-12
 
 def norm_inf(values: Any) -> float:
     """Return the largest magnitude among the values, or 0 if there are none."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(values), None, initial=0.0))
 
 
 def dense(values: Any) -> Array:
     """Return sparse or dense values as an array, unchecked."""
+    if type(values) is np.ndarray:
+        return values
     return values.toarray() if sp.issparse(values) else np.asarray(values)
 
 

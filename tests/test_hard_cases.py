@@ -502,3 +502,10 @@ def test_a_penalty_written_out_is_named(term, name):
 def test_a_keyword_of_dccp_is_translated(keyword, hint):
     with pytest.raises(TypeError, match=hint):
         status(L1(cp.Variable(3)), **{keyword: 1})
+
+
+def test_a_magnitude_beside_a_pole_is_not_taken_for_rounding():
+    x = cp.Variable(2)
+    x.value = np.array([1 + 1e-13, 1 + 2e-12])
+    assert dccdf.CappedL1(1)(cp.inv_pos(x - 1)).value == 2
+    assert dccdf.L0()(cp.pos(x - 1 - np.array([0, 1.9e-12]))).value == 0

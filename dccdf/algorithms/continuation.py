@@ -23,6 +23,8 @@ WIDEST = 2.0
 #: Each stage's width over the last: at first, and below `DECISIVE` times the first width, where
 #: the support is all but decided.
 GENTLY, BRISKLY, DECISIVE = 0.8, 0.4, 1e-2
+#: A stage that moves no magnitude by this share of the largest is followed briskly too.
+IDLE = 1e-3
 #: Narrowing ends where every nonzero is this many widths, or the width is at the solver's noise.
 FLAT, NARROWEST = 3.0, 1e-9
 #: Where the ℓ1 solution is zero, it shows no size. Its slope is then lowered by this factor, a
@@ -93,13 +95,16 @@ def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) 
         triples = list(zip(terms, widths, point.magnitudes, strict=True))
         if not any(_is_wide(*triple) for triple in triples):
             break
-        stage = Stage(tuple(Widened.to(term, width) for term, width, _ in triples), rough=True)
+        parts = tuple(Widened.to(term, width) for term, width, _ in triples)
+        stage = Stage(parts, rough=True, brief=True)
         try:
-            point = penalty_ccp(run, stage, point).point
+            before, point = point, penalty_ccp(run, stage, point).point
         except UnboundedError:  # a widened penalty is weaker than the stated one
             break
         point = snapped(run, point)
-        rate = GENTLY if share > DECISIVE else BRISKLY
+        pairs = zip(before.magnitudes, point.magnitudes, strict=True)
+        is_idle = all(norm_inf(new - old) < IDLE * norm_inf(new) for old, new in pairs)
+        rate = GENTLY if share > DECISIVE and not is_idle else BRISKLY
         share, stages = share * rate, stages - 1
         widths = [
             max(min(rate * width, WIDEST * norm_inf(t) or np.inf), NARROWEST * first)

@@ -1,7 +1,5 @@
 """The one loop: majorise, solve, test, repeat."""
 
-from itertools import count, islice
-
 import numpy as np
 
 from dccdf.algorithms.extrapolation import Extrapolation
@@ -16,27 +14,27 @@ TOLERATED_RISE = 1e-10
 #: Stop after this many steps that bring no new low, and are no shorter than this share of the
 #: last: the iterates are moving along a flat direction, or in the solver's noise.
 STALLS, CONTRACTING = 3, 0.8
-#: A rough stage ends after this many steps, or at a step this small. Towards a sparse exact fit,
-#: one step a stage recovers as many signals.
-ROUGH_STEPS, ROUGH_TOL = 3, 1e-3
+#: At a step this small, the objective is near enough its end to be compared with another.
+ROUGH_TOL = 1e-3
+#: Without an objective, a point that meets the constraints to this share needs no further step.
+MET = FEASIBLE / 100
 
 
 def descend(
-    run: Run, stage: Stage, start: Point, *, patient: bool = False
+    run: Run, stage: Stage, start: Point, *, patient: bool = False, rival: float = np.inf
 ) -> tuple[Assessment, float]:
     """Minimise a stage at the run's tau, and return where that ended and the last step's length.
 
     The objective plus tau times the violations never rises. Unless it is `patient`, the descent
-    ends early when a violation is larger than the step, for then tau is too low.
+    ends early when a violation is larger than the step, for then tau is too low. While it is
+    no lower than a `rival`, a rough end will do.
     """
-    rough = 1 if run.exact_fit else ROUGH_STEPS, ROUGH_TOL
-    steps, tol = rough if stage.rough else (None, run.options.tol)
     run.begin_stage()
     current = anchor = stage.assess(start)
     lowest, stalls, step = _merit(run, current), 0, np.inf
     extrapolation = Extrapolation(run.form.scaling)
     floor = FEASIBLE * min(run.form.loss_size, 1.0)  # an infimum of 0 may never be reached
-    for _ in islice(count(), steps):
+    while True:
         new = stage.assess(run.solve(stage.majorant(anchor, run.options.surrogate, run.tau)))
 
         merit, before = _merit(run, new), _merit(run, current)
@@ -46,19 +44,22 @@ def descend(
             current, step = new, _distance(run, anchor.point, new.point)
         run.report(run.stated.assess(current.point) if stage.rough else current)
 
+        tol = run.options.tol
+        tol = max(tol, ROUGH_TOL) if stage.rough or current.objective > rival else tol
         gaining = merit < lowest - tol**2 * size or step < CONTRACTING * last_step
         stalls, lowest = 0 if gaining else stalls + (not risen), min(lowest, merit)
         # Beside one huge entry every other's step looks small, but the objective still falls.
         falling = before < np.inf and before - merit > tol**1.5 * size
-        if anchor is current if risen else (step <= tol and not falling) or stalls >= STALLS:
+        is_settled = (step <= tol and not falling) or stalls >= STALLS
+        is_solved = current.violation <= MET and not run.form.has_objective
+        if is_solved or (anchor is current if risen else is_settled):
             return current, 0.0
-        if current.excess > max(step, current.point.tolerance) and not patient:
-            break
+        if stage.brief or (current.excess > max(step, current.point.tolerance) and not patient):
+            return current, step
 
-        guess = None if stage.rough else extrapolation.next(anchor.point, current.point, risen)
+        guess = extrapolation.next(anchor.point, current.point, risen)
         anchor = current if guess is None else stage.assess(run.form.point(guess))
         anchor = anchor if anchor.violation < np.inf else current
-    return current, step
 
 
 def _merit(run: Run, at: Assessment) -> float:

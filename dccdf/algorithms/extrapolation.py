@@ -5,6 +5,7 @@ only ever used as an anchor, and the loop drops the step if the objective rises.
 """
 
 import numpy as np
+from scipy.linalg.lapack import dgelss
 
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.form import Point, Scaling
@@ -19,7 +20,8 @@ SLOW = 0.5
 #: A guess goes no further than this many steps, at first. Each success doubles it.
 REACH = 4.0
 #: On the edge of a domain a slope may be infinite, as at √0, and would hold the point there for
-#: good. So the anchor lags behind by this share of each step, until it is this near.
+#: good. So the anchor lags behind by this share of each step, until it is this near. While the
+#: point stays as near to where it was, the share is squared at each step.
 LAG, ARRIVED = 0.5, 1e-4
 
 
@@ -30,13 +32,15 @@ class Extrapolation:
         self._scaling = scaling
         self._points: list[Array] = []
         self._steps: list[Array] = []
-        self._reach = REACH
+        self._reach, self._lag, self._last = REACH, LAG, np.inf + scaling.centre
 
     def next(self, anchor: Point, current: Point, dropped: bool) -> Array | None:
         """Return the next anchor, or None for the current point."""
         x, step = self._scaling.apply(current.x), (current.x - anchor.x) / self._scaling.unit
+        is_idle, self._last = norm_inf(x - self._last) <= ARRIVED * norm_inf(x), x
         if current.on_edge and not anchor.on_edge and norm_inf(step) > ARRIVED * norm_inf(x):
-            return self._scaling.invert(x - LAG * step)
+            self._lag = self._lag**2 if is_idle else LAG
+            return self._scaling.invert(x - self._lag * step)
         if dropped:
             self._points, self._steps, self._reach = [], [], REACH
             return None
@@ -47,7 +51,7 @@ class Extrapolation:
         size = norm_inf(self._steps) or 1.0  # the squares of diverging steps would overflow
         changes = np.diff(self._steps, axis=0) / size
         gram, pull = changes @ changes.T, changes @ step / size
-        move = -np.linalg.lstsq(gram, pull, rcond=1e-12)[0] @ np.diff(self._points, axis=0)
+        move = -dgelss(gram, pull, 1e-12)[1] @ np.diff(self._points, axis=0)
         if move @ step <= 0:  # the fixed point is a saddle behind us: leave it faster
             move = self._reach * step
         length, limit = np.linalg.norm(move), self._reach * np.linalg.norm(step)

@@ -7,6 +7,8 @@ short of a stationary point.
 
 from contextlib import suppress
 
+import numpy as np
+
 from dccdf.algorithms.dca import descend
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
@@ -32,10 +34,10 @@ def first_tau(run: Run, *, feasible: bool = False) -> float:
     return (KEEPING if feasible else LOWEST) * _unit(run) if len(run.form.dc_constraints) else 0.0
 
 
-def penalty_ccp(run: Run, stage: Stage, point: Point) -> Assessment:
+def penalty_ccp(run: Run, stage: Stage, point: Point, rival: float = np.inf) -> Assessment:
     """Descend, with tau rising, until the stage's nonconvex constraints are met."""
     if not len(run.form.dc_constraints):
-        return descend(run, stage, point)[0]
+        return descend(run, stage, point, rival=rival)[0]
     end = _climb(run, stage, point)
     for share in ESCAPES:
         if run.tau <= HIGHEST * _unit(run):
@@ -48,12 +50,15 @@ def penalty_ccp(run: Run, stage: Stage, point: Point) -> Assessment:
             "No point was found that meets the nonconvex constraints, though one may exist. "
             "Try restarts= or start=.",
         )
-    return _relaxed(run, stage, end) if run.form.linearised and not stage.rough else end
+    is_last = run.form.linearised and run.form.has_objective and not stage.rough
+    return _relaxed(run, stage, end) if is_last else end
 
 
 def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
     """Raise tau until the constraints are met, or it passes the highest."""
     end = stage.assess(point)
+    if not (run.form.has_objective or run.form.terms):  # every tau gives the same steps
+        run.tau = HIGHEST * _unit(run)
     while run.tau <= HIGHEST * _unit(run):
         try:
             is_last = GROWTH * run.tau > HIGHEST * _unit(run)

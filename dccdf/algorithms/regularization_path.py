@@ -84,11 +84,12 @@ class RegularizationPath:
         run.note(run.stated.assess(point))  # so that the end is no worse than this
         run.check_time()
         run.tau = first_tau(run, feasible=True)
-        for width in self._widths(lam):
+        for width in (widths := self._widths(lam)):
             parts = [
                 Widened.to(t, width if t.coefficients is None else t.size) for t in run.form.terms
             ]
-            point = penalty_ccp(run, Stage(tuple(parts), rough=True), point).point
+            stage = Stage(tuple(parts), rough=True, brief=width > widths[-1])
+            point = penalty_ccp(run, stage, point).point
         from_start(run, point.x)
 
     def _widths(self, lam: float) -> list[float]:

@@ -102,7 +102,7 @@ class Run:
             point, solution = self.engines.solve(majorant, self.check.proves_infeasible)
         except UnboundedError as error:
             self._halt_if_unbounded(error.points)
-            self._halt_if_unbounded(self.engines.polished(error.points))
+            self._halt_if_unbounded(self.engines.polished_ray(error.points))
             raise
         self.outcome.n_iter += 1
         self.outcome.solver, self.last = point.solver, (majorant, solution)
@@ -147,6 +147,11 @@ class Run:
                 Iterate(outcome.n_iter, self.stage_count, value, stated.violation, x)
             )
             outcome.cancelled = False
+
+    def polished(self, stated: Assessment) -> Assessment:
+        """Return an assessment of a point that is no mere draft."""
+        point = self.engines.polished(stated.point)
+        return stated if point is stated.point else self.stated.assess(point)
 
     def perturbed(self, x: Array, share: float) -> Point:
         """Return a random point near x, off by about this share of its size."""

@@ -106,6 +106,8 @@ class Stage:
     parts: tuple[Widened, ...]
     #: Whether it only leads to another stage.
     rough: bool
+    #: Whether it ends after one step. Where the next stage is much like it, more gain nothing.
+    brief: bool = False
 
     @classmethod
     def stated(cls, form: Form) -> "Stage":

@@ -1,6 +1,7 @@
 """How a run ends: a descent on the stated objective, the check of its answer, and a status."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -41,6 +42,9 @@ def outcome_of(run: Run, work: Callable[[Run], None]) -> Outcome:
         outcome.cancelled |= not isinstance(error, Exception)
     if outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         outcome.best = None
+    if outcome.best is not None:
+        with suppress(*([] if outcome.error is None else [Exception])):  # the CDF may raise again
+            outcome.best = run.polished(outcome.best)
     if outcome.status == Status.NO_FEASIBLE_POINT and outcome.best and outcome.best.is_feasible:
         outcome.status = Status.SOLVER_ERROR
         outcome.message = "The descent from a feasible point did not stay feasible."
@@ -60,7 +64,8 @@ def finish(run: Run, tau: float, starts: list[Callable[[], Point]]) -> None:
             point = start() if callable(start) else start
             if not any(point is earlier for earlier in begun):
                 begun.append(point)
-                if (end := penalty_ccp(run, run.stated, point)).beats(best, SAME):
+                rival = best.objective if best is not None and best.is_feasible else np.inf
+                if (end := penalty_ccp(run, run.stated, point, rival)).beats(best, SAME):
                     best, state = end, (run.outcome.history, run.last, run.tau)
         except HaltError as halt:
             if halt.status != Status.NO_FEASIBLE_POINT:
@@ -98,8 +103,9 @@ def conclude(run: Run, end: Assessment, exact: tuple[Point, bool] | None = None)
     while True:
         is_exact = bool(exact and _is_near(run, exact[0], end.point))
         if exact and is_exact and (refit := run.stated.assess(exact[0])).is_feasible:
-            last = min(run.model.sign * outcome.history[-1], refit.objective)
-            end, outcome.history[-1] = refit, run.model.sign * last
+            end = refit
+        end, sign = run.polished(end), run.model.sign
+        outcome.history[-1] = sign * min(sign * outcome.history[-1], end.objective)
         fault, multipliers = _judged(run, end.point)
         if not fault:
             break

@@ -5,10 +5,10 @@ import scipy.sparse as sp
 
 from dccdf.engines import quadratic
 from dccdf.engines.base import VERTEX_NOISE, Cost, Engine, Settings, SolverError, first_obstacle
-from dccdf.engines.dual import MAX_ENTRIES, MAX_ROWS, DualActiveSet, Lasso, Rows
+from dccdf.engines.dual import MAX_ENTRIES, MAX_ROWS, DualActiveSet, Lasso
 from dccdf.numerics import Array, dense, norm_inf
 from dccdf.problem.form import Form
-from dccdf.problem.least_squares import lengths
+from dccdf.problem.least_squares import System, lengths
 from dccdf.problem.subproblem import Majorant, Solution
 
 #: The residual may fall short of a ball's radius by this share of it, and never exceeds it.
@@ -40,14 +40,16 @@ class ActiveSetEngine(Engine):
     @staticmethod
     def cost(form: Form) -> Cost:
         rows, columns, entries = _dimensions(form)
-        return Cost(1e-4 + 2e-10 * rows**2 * columns, 40.0 * entries)
+        # A fit is met in one round, and leaves few columns active.
+        each = 5e-11 if quadratic.shape_of(form).fit else 2e-10
+        return Cost(1e-4 + each * rows**2 * columns, 40.0 * entries)
 
     def __init__(self, form: Form, settings: Settings) -> None:
         self._program = program = quadratic.QuadraticProgram(form)
         lower, upper = program.lower, program.upper
         G = program.bound_rows(np.where(lower, lower, -np.inf), np.where(upper, upper, np.inf))
         fit, equalities = (
-            Rows(dense(r.matrix), -r.offset) for r in (program.fit, program.equalities)
+            System(dense(r.matrix), -r.offset) for r in (program.fit, program.equalities)
         )
         inequalities = sp.csr_array(G.matrix) if len(G) else G.matrix, -G.offset
         self._solver = DualActiveSet(
@@ -57,6 +59,7 @@ class ActiveSetEngine(Engine):
 
     def solve(self, majorant: Majorant) -> Solution:
         program, weights = self._program, self._program.weights(majorant)
+        self._solver.deadline = majorant.deadline
         if ball := program.form.ball:
             v, lam = self._within(ball[1], weights)
         else:
@@ -102,5 +105,7 @@ class ActiveSetEngine(Engine):
 def _dimensions(form: Form) -> tuple[int, int, float]:
     """Return the dual's unknowns, with a tall fit compressed, its bounds and the dense entries."""
     fit, equalities, inequalities, columns, _ = quadratic.shape_of(form)
+    if not form.objective.affine.reach(form.scaling.unit).any():  # they join only if violated
+        inequalities = min(inequalities, 2 * columns)
     rows = min(fit, columns) + equalities + inequalities
     return rows, columns, float(fit + equalities + inequalities) * columns

@@ -37,6 +37,7 @@ ROUGH = (1e-3, 60)
 PROGRESS, LONG = 0.2, 0.3
 #: The first step shrinks a typical entry by this share of the largest.
 FIRST_STEP = 0.1
+_TYPICAL_STEPS = 120
 
 
 class AdmmEngine(Engine):
@@ -58,6 +59,7 @@ class AdmmEngine(Engine):
         bounded = np.isfinite(form.bounds.lower) | np.isfinite(form.bounds.upper)
         losses = [atom for _, atom in form.objective.convex]
         return first_obstacle(
+            (settings.surrogate == "dc", "surrogate='dc'"),
             (norm_inf(uses) > 1, "two penalties on one entry"),
             (form.bounds.general.size, "constraints other than bounds"),
             (
@@ -80,9 +82,8 @@ class AdmmEngine(Engine):
         blocks = [rows for rows in form.blocks if rows.picks is None]
         products = 1 if all(can_factorise(rows.matrix) for rows in blocks) else 10
         entries = sum(np.prod(r.matrix.shape) if products == 1 else r.nonzeros for r in blocks)
-        # Under a surrogate that is flat at 0, no entry settles there, and the iteration crawls.
-        steps = 150 if all(term.penalty.is_concave for term in form.terms) else 3000
-        return Cost(steps * products * (4e-5 + 2e-9 * entries + 2e-8 * form.size), 40.0 * entries)
+        each = 4e-5 + (3e-10 if products == 1 else 2e-9) * entries + 2e-8 * form.size
+        return Cost(_TYPICAL_STEPS * products * each, 40.0 * entries)
 
     def __init__(self, form: Form, settings: Settings) -> None:
         self._form, (centre, unit) = form, form.scaling
@@ -92,8 +93,8 @@ class AdmmEngine(Engine):
             self._unit[atom.inputs.picks[0]] = 1 / positive(abs(atom.inputs.picks[1]))
         columns = [atom.inputs.picks[0] for atom in self._terms]
         self._columns = [c if (np.diff(c) != 1).any() else slice(c[0], c[-1] + 1) for c in columns]
-        self._box = [(bound - centre) / self._unit for bound in form.bounds[:2]]
-        self._is_bounded = bool(np.isfinite(self._box).any())
+        box = [(bound - centre) / self._unit for bound in form.bounds[:2]]
+        self._box = box if np.isfinite(box).any() else None
 
         losses: Any = form.objective.convex
         #: Each block's key among the multipliers, and its rows' factors.
@@ -163,7 +164,7 @@ class AdmmEngine(Engine):
             else:
                 lengths = atom.lengths(v[own])
                 z[own] *= atom.repeated(surrogate.prox(lengths, step) / positive(lengths))
-        return np.clip(z, *self._box) if self._is_bounded else z
+        return np.clip(z, *self._box) if self._box else z
 
     def _is_free(self, majorant: Majorant) -> bool:
         """Return whether the anchor is feasible and costs nothing, so that no point is better."""

@@ -119,7 +119,6 @@ def general_obstacle(form: Form, settings: Settings) -> str:
     """Return what only CVXPY takes, if the problem has any of it."""
     return first_obstacle(
         (settings.solver is not None, "a named solver, which is one of CVXPY's"),
-        (settings.surrogate == "dc", "surrogate='dc'"),
         (len(form.dc_constraints) or form.linearised, "concave terms or nonconvex constraints"),
         (form.integer.any(), "integer variables"),
         (form.cones or (len(form.convex) and not form.ball), "constraints that are not linear"),

@@ -13,7 +13,9 @@ from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError, r
 from dccdf.engines.conic import ConicEngine
 from dccdf.engines.newton import NewtonEngine
 from dccdf.engines.parametric_qp import InteriorPoint, Simplex
+from dccdf.engines.semismooth import SemismoothEngine
 from dccdf.numerics import Array, norm_inf
+from dccdf.penalties.surrogates import has_pole
 from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.polish import Polisher
 from dccdf.problem.scaling import zoomed
@@ -22,6 +24,7 @@ from dccdf.problem.subproblem import Majorant, Solution
 ENGINES = (
     ActiveSetEngine,
     AdmmEngine,
+    SemismoothEngine,
     NewtonEngine,
     Simplex,
     InteriorPoint,
@@ -65,6 +68,7 @@ class Fallbacks:
 
     def __init__(self, form: Form, settings: Settings, log: Callable[[str], object]) -> None:
         self.form, self._log, self._polish = form, log, Polisher(form)
+        self._has_pole = any(has_pole(term.penalty) for term in form.terms)
         #: The latest point of any kind, around which to take a closer look.
         self._x = form.scaling.centre
         engines = choose(form, settings)
@@ -93,7 +97,7 @@ class Fallbacks:
     def solve(
         self, majorant: Majorant, proves: Callable[[Solution], bool]
     ) -> tuple[Point, Solution]:
-        """Return the polished minimiser. `InfeasibleError` is raised only if its claim stands."""
+        """Return the minimiser or its draft. Only an `InfeasibleError` that stands is raised."""
         reasons, claims = [], 0
         for way in [way for way in self._ways if way.failures < PATIENCE] or self._ways[-1:]:
             self._used = way
@@ -123,7 +127,13 @@ class Fallbacks:
         self._ways = later or self._ways
         return bool(later)
 
-    def polished(self, ray: Sequence[Array]) -> list[Array]:
+    def polished(self, point: Point) -> Point:
+        """Return a draft with true zeros, and any other point as it is."""
+        if point.noise is None:
+            return point
+        return replace(self._polish(point.x, point.noise), solver=point.solver)
+
+    def polished_ray(self, ray: Sequence[Array]) -> list[Array]:
         """Return the points of a ray, with the zeros that a count needs."""
         scaling = self.form.scaling
         reach = min((norm_inf(scaling.apply(x)) for x in ray), default=0.0)
@@ -132,7 +142,10 @@ class Fallbacks:
     def _attempt(self, way: _Way, majorant: Majorant) -> tuple[Point, Solution]:
         way.engine = way.engine or way.make(self.form)
         solution = way.engine.solve(majorant)
-        point = replace(self._polish(solution.x, solution.noise), solver=solution.solver)
+        # Only a penalty that is infinitely steep at 0 needs true zeros at every step.
+        can_wait = majorant.rough or (majorant.anchor is not None and not self._has_pole)
+        polish = self._polish.draft if can_wait else self._polish
+        point = replace(polish(solution.x, solution.noise), solver=solution.solver)
         if solution.is_complete and not point.is_feasible:
             raise SolverError(f"its answer violates a constraint by {point.violation:.0e}")
         return point, solution

@@ -158,7 +158,7 @@ class ConicEngine(Engine):
         form, x = self._form, scaling.centre
         divisor = objective_scale(form, scaling, majorant)
         atoms = (a.magnitude(a.inputs(x), a.inputs.reach(scaling.unit)) for a in form.atoms)
-        sizes = np.log(positive(np.concatenate([[divisor], scaling.unit, *atoms])))
+        sizes = np.log(positive(np.concatenate([scaling.unit, *atoms])))
         if (
             anew
             or self._builder is None
@@ -166,6 +166,8 @@ class ConicEngine(Engine):
             or norm_inf(self._builder.scaling.apply(x)) > ALIKE
         ):
             self._builder, self._sizes = MajorantBuilder(form, scaling, divisor), sizes
+        elif not 1 / ALIKE < divisor / self._builder.divisor < ALIKE:
+            self._builder.divisor = divisor
         return self._builder
 
     def _usable(self, solution: Solution, majorant: Majorant) -> Solution | None:

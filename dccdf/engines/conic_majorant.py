@@ -26,7 +26,7 @@ COMPILE_ONCE_LIMIT = 4e6
 #: A coefficient this far below the largest is lost in rounding, and only harms a solver's scaling.
 NEGLIGIBLE = 1e-14
 #: The coefficients that multiply a convex expression, and so must be known to be nonnegative.
-_NONNEGATIVE = ("slope", "root", "height", "gain", "tau")
+_NONNEGATIVE = ("slope", "root", "height", "gain", "weight")
 
 Coefficients = dict[str, Array]
 #: For each concave atom: the inputs at which it is linearised, and its Jacobian there.
@@ -34,10 +34,14 @@ Tangents = Mapping[Atom, tuple[Array, sp.csr_array]]
 
 
 class MajorantBuilder:
-    """Gives the program of each majorant under one scaling, and keeps the last one if it can."""
+    """Gives the program of each majorant under one scaling, and keeps the last one if it can.
+
+    `divisor` is what the objective is divided by, and may be changed.
+    """
 
     def __init__(self, form: Form, scaling: Scaling, divisor: float) -> None:
         self.form, self.scaling, self.divisor = form, scaling, divisor
+        self._size = float(positive(form.objective.variation(*scaling))[0])
         self._factors = ConicProgram(form, scaling).row_factors(form.dc_constraints)
         #: The entries of each atom's Jacobian that have been nonzero so far, counted by rows.
         self._patterns: dict[Atom, Array] = {}
@@ -46,11 +50,12 @@ class MajorantBuilder:
 
     def program(self, majorant: Majorant, tangents: Tangents) -> ConicProgram:
         groups: dict[Any, Coefficients] = {a: self._tangent(a, *at) for a, at in tangents.items()}
+        groups["loss"] = {"weight": np.array(self._size / self.divisor)}
         for index, term in enumerate(self.form.terms):
             if term.coefficients is None or majorant.anchor is not None:
                 groups[term] = self._surrogate(term, majorant, index)
         if majorant.anchor is not None and len(self.form.dc_constraints):
-            groups["slacks"] = {"tau": np.array(majorant.tau / self.divisor)}
+            groups["slacks"] = {"weight": np.array(majorant.tau / self.divisor)}
         layout = {key: {n: c.shape for n, c in group.items()} for key, group in groups.items()}
         count = sum(c.size for group in groups.values() for c in group.values())
         if count * max(count, self.form.size) > COMPILE_ONCE_LIMIT:
@@ -69,6 +74,7 @@ class MajorantBuilder:
         for key, group in groups.items():
             for name, values in group.items():
                 set_value(self._parameters[key][name], values)
+        self._program.divisor = self.divisor
         return self._program
 
     def multipliers(self, solution: Solution, tangents: Tangents) -> Multipliers:
@@ -89,11 +95,14 @@ class MajorantBuilder:
         )
         pattern = self._patterns[atom] = np.union1d(self._patterns.get(atom, usual), places)
         reach = atom.inputs.reach(self.scaling.unit)
+        offset = atom.value(v) + jacobian @ (atom.inputs(self.scaling.centre) - v)
+        slopes = entries.data * reach[entries.col]
+        in_objective = any(atom is own for _, own in self.form.objective.concave)
+        factor = 1 / self.divisor if in_objective else 1.0
         return {
-            "offset": atom.value(v) + jacobian @ (atom.inputs(self.scaling.centre) - v),
-            "jacobian": np.bincount(
-                np.searchsorted(pattern, places), entries.data * reach[entries.col], pattern.size
-            ),
+            "offset": factor * offset,
+            "jacobian": factor
+            * np.bincount(np.searchsorted(pattern, places), slopes, pattern.size),
         }
 
     def _surrogate(self, term: Term, majorant: Majorant, index: int) -> Coefficients:
@@ -122,26 +131,29 @@ class MajorantBuilder:
         program.add_constraints()
         program.divisor = self.divisor
 
-        def bound(rows: Function, factors: Array) -> cp.Expression:
-            tangents = [
+        def tangents(rows: Function, factors: Any) -> list[cp.Expression]:
+            return [
                 scaled(C, factors) @ self._linearised(program, atom, groups[atom])
                 for C, atom in rows.concave
                 if atom in groups
             ]
-            return sum(tangents, program.convex_part(rows, factors))
 
         terms = {t: _bound(program, t, groups[t]) for t in form.terms if t in groups}
-        program.objective = cp.sum(bound(form.objective, np.full(1, 1 / self.divisor)))
+        loss = groups["loss"]["weight"] * program.convex_part(form.objective, 1 / self._size)
+        program.objective = cp.sum(sum(tangents(form.objective, 1.0), loss))
         program.objective += sum(e for term, e in terms.items() if term.coefficients is None)
         if "slacks" in groups:
             factors, slacks = self._factors, cp.Variable(self._factors.size)
-            rows = bound(form.dc_constraints, factors) - slacks
+            rows = program.convex_part(form.dc_constraints, factors) - slacks
+            rows = sum(tangents(form.dc_constraints, factors), rows)
             for term, expression in terms.items():
                 if term.coefficients is not None:
                     rows += term.coefficients * factors / self._factor(term) * expression
             program.add(form.dc_constraints, rows, factors)
             program.constraints.append(slacks >= 0)
-            program.objective += groups["slacks"]["tau"] * (1 / factors / form.dc_scales @ slacks)
+            program.objective += groups["slacks"]["weight"] * (
+                1 / factors / form.dc_scales @ slacks
+            )
         return program
 
     def _linearised(self, program: ConicProgram, atom: Atom, c: Mapping[str, Any]) -> cp.Expression:

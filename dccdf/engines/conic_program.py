@@ -24,7 +24,7 @@ class ConicProgram:
         self.u = cp.Variable(form.size)
         self.constraints: list[cp.Constraint] = []
         self.objective: cp.Expression = cp.Constant(0.0)
-        #: What the objective was divided by.
+        #: What the objective is divided by, which changes with the Parameters.
         self.divisor = 1.0
         #: For each atom, its inputs' variable, value at the centre, and reach.
         self.inputs: dict[Any, tuple[cp.Variable, Array, Array]] = {}
@@ -70,7 +70,7 @@ class ConicProgram:
         """Return what brings each row to the size 1."""
         return 1 / positive(rows.variation(*self.scaling) + abs(rows.affine(self.scaling.centre)))
 
-    def convex_part(self, rows: Function, factors: Array) -> cp.Expression:
+    def convex_part(self, rows: Function, factors: Any) -> cp.Expression:
         """Return factors·rows(x), without the concave atoms."""
         parts = [scaled(C, factors) @ self.atom(atom) for C, atom in rows.convex]
         return sum(parts, self.affine(rows.affine, factors))
@@ -86,11 +86,11 @@ class ConicProgram:
         self.add(atom, self.change(atom.inputs, 1 / size) - w, 1 / size, equal=True)
         return v + cp.multiply(size, w), v, reach
 
-    def multipliers(self, duals: Mapping[int, Any]) -> Multipliers:
+    def multipliers(self, duals: Mapping[int, Any], divisor: float) -> Multipliers:
         """Return the multipliers, given the dual values by each constraint's id."""
         found: Multipliers = {}
         for key, constraint, factors in self._duals:
-            y = np.ravel(duals.get(constraint.id, 0.0)) * factors * self.divisor
+            y = np.ravel(duals.get(constraint.id, 0.0)) * factors * divisor
             found[key] = found.get(key, 0) + y
         return found
 

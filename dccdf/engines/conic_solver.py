@@ -71,7 +71,7 @@ class ConicSolver:
         distance = norm_inf(u.value)
         noise = (VERTEX_NOISE if name == cp.HIGHS else INTERIOR_NOISE) * form.tolerance / FEASIBLE
         inputs = {a: v + size * w.value for a, (w, v, size) in program.inputs.items() if relaxed}
-        multipliers = partial(program.multipliers, duals)
+        multipliers = partial(program.multipliers, duals, program.divisor)
         noises = noise * max(distance, 1.0) * unit
         solution = Solution(x, name, noises, multipliers, search == cp.OPTIMAL, inputs)
         pressure = sum(np.sum(duals.get(side.id, 0)) for side in box)
@@ -101,8 +101,7 @@ class ConicSolver:
         return self._named
 
     def _default(self, problem: QuietProblem) -> str:
-        able = (s for s in solvers.default_solvers(problem) if not solvers.refusal(problem, s))
-        for rank, solver in enumerate(able):
+        for rank, solver in enumerate(solvers.default_solvers(problem)):
             if rank == self._rank:
                 return solver
         raise SolverError("no other solver takes the problem within the memory limit")

@@ -20,8 +20,9 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from dccdf.engines.base import SolverError
+from dccdf.engines.solvers import seconds_left
 from dccdf.numerics import Array, dense, norm_inf
-from dccdf.problem.least_squares import lengths
+from dccdf.problem.least_squares import System, lengths
 
 #: The λ, for data of size 1, that DAQP is fastest from. Much smaller, and a cold start cycles.
 MODERATE = 3e-3
@@ -44,21 +45,16 @@ ROUNDS = 60
 WIDE = 8
 #: DAQP's work grows as the cube of the number of rows, and it holds the matrix three times.
 MAX_ROWS, MAX_ENTRIES = 2_000, 2e7
+#: With this many inequalities for each column they are nearly parallel, which a simplex suits.
+CROWDED = 5
 _FREE = 1e30
-
-
-class Rows(NamedTuple):
-    """The two sides of M z ≈ d or M z = d."""
-
-    M: Array
-    d: Array
 
 
 class Lasso(NamedTuple):
     """Minimise ½‖Mz − d‖² over `fit`, plus qᵀz + Σ wⱼ|zⱼ|, under the other rows and the signs."""
 
-    fit: Rows
-    equalities: Rows
+    fit: System
+    equalities: System
     #: Gz ≤ h. These stay sparse: bounds make as many of them as there are columns.
     inequalities: tuple[sp.csr_array, Array]
     q: Array
@@ -71,26 +67,26 @@ class DualActiveSet:
 
     def __init__(self, lasso: Lasso) -> None:
         self._lasso = lasso
-        fit, equalities = _compressed(lasso.fit), lasso.equalities
-        if not (fit.d.size or equalities.d.size or lasso.inequalities[1].size):
-            fit = Rows(np.zeros((1, lasso.q.size)), np.zeros(1))  # DAQP needs an unknown
-        self._n_fit = len(fit.d)
+        fit, equalities = lasso.fit.compressed(), lasso.equalities
+        if not (fit.y.size or equalities.y.size or lasso.inequalities[1].size):
+            fit = System(np.zeros((1, lasso.q.size)), np.zeros(1))  # DAQP needs an unknown
+        self._n_fit = len(fit.y)
         # Scale the columns to length 1, and then the targets.
-        self._lengths = lengths((fit if self._n_fit else equalities).M, axis=0)
-        M = equalities.M / self._lengths
+        self._lengths = lengths((fit if self._n_fit else equalities).A, axis=0)
+        M = equalities.A / self._lengths
         self._widths = lengths(M, axis=1)
-        self._equalities = Rows(M / self._widths[:, None], equalities.d / self._widths)
+        self._equalities = System(M / self._widths[:, None], equalities.y / self._widths)
         equalities, self._factor = _whitened(self._equalities)
         G, h = lasso.inequalities
         G = G.multiply(1 / self._lengths).tocsr() if h.size else G
         self._G, self._norms = G, lengths(G, axis=1) if h.size else h
-        targets = [la.norm(fit.d), la.norm(equalities.d), norm_inf(np.minimum(h / self._norms, 0))]
+        targets = [la.norm(fit.y), la.norm(equalities.y), norm_inf(np.minimum(h / self._norms, 0))]
         self._unit = max(targets) or norm_inf(lasso.q / self._lengths) or 1.0
         self._h = h / self._norms / self._unit
         self._stiffness = STIFFNESS if self._n_fit else 1.0
-        self._M = np.vstack([fit.M, self._stiffness * equalities.M])
+        self._M = np.vstack([fit.A, self._stiffness * equalities.A])
         self._M[: self._n_fit] /= self._lengths
-        self._d = np.concatenate([fit.d, self._stiffness * equalities.d]) / self._unit
+        self._d = np.concatenate([fit.y, self._stiffness * equalities.y]) / self._unit
         self._n_two_sided = len(self._d)
         self._q = lasso.q / self._lengths / self._unit
         self._u = np.zeros(len(self._d))
@@ -100,8 +96,12 @@ class DualActiveSet:
         self._multipliers = np.zeros(lasso.q.size)
         self._working = np.full(lasso.q.size, lasso.q.size <= WIDE * max(len(self._d), 30))
         self._daqp: daqp.Model | None = None
-        if self._q.any() or not len(self._d):  # without them the lasso may be unbounded
-            self._join(np.ones(h.size, dtype=bool))
+        #: When to give up, by `time.time`.
+        self.deadline = np.inf
+        if self._q.any():  # without them the lasso may be unbounded
+            self._join(np.arange(h.size))
+        elif not len(self._d):
+            self._join(self._most_violated(-self._h))
 
     def solve(self, weights: Array) -> Array:
         """Return the minimiser, or raise `SolverError`."""
@@ -141,10 +141,13 @@ class DualActiveSet:
             before = self._u
             z = self._round(w, q, lam)
             unmet = lam * norm_inf((self._u - before)[self._n_fit :]) / self._stiffness
-            violated = self._G @ z / self._norms - self._h > MET if self._h.size else self._h > 0
-            violated[self._joined] = False
-            if violated.any():
-                self._join(violated)
+            excess = self._G @ z / self._norms - self._h if self._h.size else self._h
+            excess[self._joined] = 0.0
+            if excess.max(initial=0.0) > MET:
+                if self._joined.size > max(CROWDED * z.size, MAX_ROWS / 10):
+                    raise SolverError("too many inequalities are nearly active")
+                rows = self._most_violated(excess)
+                self._join(rows[excess[rows] > MET])
             elif unmet <= MET or (count >= PATIENCE and self._is_met(z)):
                 return np.where(abs(z) > RESOLVED * norm_inf(z), z, 0.0)
             elif count and not self._n_fit:
@@ -192,47 +195,43 @@ class DualActiveSet:
         else:
             flag = self._daqp.update(f=cost, bupper=upper, blower=lower)
         if flag >= 0:
-            self._daqp.settings = {"primal_tol": tolerance, "iter_limit": 200 * rows}
+            seconds = seconds_left(self.deadline) if self.deadline < np.inf else 0.0
+            limits = {"iter_limit": 200 * rows, "time_limit": seconds}
+            self._daqp.settings = {"primal_tol": tolerance, **limits}
             u, _, flag, info = self._daqp.solve()
         if flag < 0:
             raise SolverError(f"DAQP ended with flag {flag}")
         self._u, self._multipliers[columns] = np.array(u), info["lam"][simple:]
 
+    def _most_violated(self, excess: Array) -> Array:
+        """Return as many rows as could be active together."""
+        return np.argsort(-excess)[: self._q.size]
+
     def _join(self, rows: Array) -> None:
-        count = len(self._d) + rows.sum()
+        count = len(self._d) + rows.size
         if not 0 < count <= MAX_ROWS or count * self._q.size > MAX_ENTRIES:
             raise SolverError("too many inequalities are active")
         stretch = self._stiffness / self._norms[rows, None]
         self._M = np.vstack([self._M, stretch * dense(self._G[rows])])
         self._d = np.concatenate([self._d, self._stiffness * self._h[rows]])
-        self._u = np.concatenate([self._u, np.zeros(rows.sum())])
-        self._joined = np.append(self._joined, np.flatnonzero(rows))
+        self._u = np.concatenate([self._u, np.zeros(rows.size)])
+        self._joined = np.append(self._joined, rows)
         self._daqp = None
 
     def _is_met(self, z: Array) -> bool:
         """Return whether z meets the constraints, and those with a multiplier are active."""
         rows, first = self._equalities, self._n_two_sided
-        error = la.norm(rows.M @ z - rows.d / self._unit)
+        error = la.norm(rows.A @ z - rows.y / self._unit)
         slack = (self._d[first:] - self._M[first:] @ z) / self._stiffness
         gaps = np.where(self._u[first:] < -OPTIMAL, slack, np.minimum(slack, 0))
-        size = max(la.norm(rows.d) / self._unit, float(self._n_fit > 0 or not rows.d.any()))
+        size = max(la.norm(rows.y) / self._unit, float(self._n_fit > 0 or not rows.y.any()))
         return bool(error <= ACCEPTED * size and norm_inf(gaps) <= ACCEPTED * max(1.0, norm_inf(z)))
 
 
-def _compressed(fit: Rows) -> Rows:
-    """Return rows with the same squared error up to a constant, and no more than the columns."""
-    if fit.M.shape[0] <= fit.M.shape[1]:
-        return fit
-    triangle = la.qr(np.column_stack([fit.M, fit.d]), mode="r")[0][: fit.M.shape[1] + 1]
-    return Rows(triangle[:-1, :-1], triangle[:-1, -1])
-
-
-def _whitened(rows: Rows) -> tuple[Rows, Array]:
+def _whitened(rows: System) -> tuple[System, Array]:
     """Return nearly orthonormal rows, which tames coherent matrices, and the factor divided out."""
-    if len(rows.d) < 2:
-        return rows, np.eye(len(rows.d))
-    factor = np.linalg.cholesky(rows.M @ rows.M.T + RIDGE * np.eye(len(rows.d)))
-    both = la.solve_triangular(
-        factor, np.column_stack([rows.M, rows.d]), lower=True, check_finite=False
-    )
-    return Rows(both[:, :-1], both[:, -1]), factor
+    if len(rows.y) < 2:
+        return rows, np.eye(len(rows.y))
+    factor = np.linalg.cholesky(rows.A @ rows.A.T + RIDGE * np.eye(len(rows.y)))
+    both = la.blas.dtrsm(1.0, factor.T, np.column_stack([rows.A, rows.y]).T, side=1).T
+    return System(both[:, :-1], both[:, -1]), factor

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dccdf.numerics import FEASIBLE, Array, positive
-from dccdf.penalties.surrogates import Surrogate
+from dccdf.penalties.surrogates import TINY, Surrogate
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.form import Form
-from dccdf.problem.subproblem import Majorant, Multipliers
+from dccdf.problem.subproblem import Majorant, Multipliers, convexified
 
 
 def completed(form: Form, majorant: Majorant, x: Array, known: Multipliers) -> Multipliers:
@@ -15,16 +15,20 @@ def completed(form: Form, majorant: Majorant, x: Array, known: Multipliers) -> M
     What the other rows leave of the gradient is shared out between the last two.
     """
     known = dict(known)
-    pieces = [(t.argument, S) for t, S in zip(form.terms, majorant.surrogates, strict=True)]
-    pieces += [(atom, Surrogate(C.T @ np.ones(1))) for C, atom in form.objective.convex]
+    rest = -form.objective.affine.adjoint(np.ones(1))
+    pieces = [(atom, Surrogate(C.T @ np.ones(1))) for C, atom in form.objective.convex]
+    for term, surrogate in zip(form.terms, majorant.surrogates, strict=True):
+        outer, pull = convexified(term, surrogate, majorant.anchor)
+        pieces.append((term.argument, outer))
+        rest = rest if pull is None else rest + term.argument.inputs.adjoint(pull)
     bare = []
     for atom, outer in pieces:
         if isinstance(atom, Norms) and atom not in known:
             if atom.degree == 2:
                 known[atom] = 2 * atom.repeated(outer.slope) * atom.inputs(x)
             else:
-                bare.append((atom, atom.repeated(outer.derivative(atom.value(atom.inputs(x))))))
-    rest = -form.objective.affine.adjoint(np.ones(1))
+                slopes = outer.derivative(atom.value(atom.inputs(x))) + TINY
+                bare.append((atom, atom.repeated(slopes)))
     for key, y in known.items():
         rest = rest - (key.inputs if isinstance(key, Atom) else key).adjoint(y)
 

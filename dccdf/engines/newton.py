@@ -12,11 +12,11 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit
 
-from dccdf.engines import quadratic
 from dccdf.engines.active_set import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
 from dccdf.engines.base import Cost, Engine, Settings, SolverError, ranked
 from dccdf.engines.parametric_qp import InteriorPoint
+from dccdf.engines.semismooth import SemismoothEngine
 from dccdf.numerics import Array
 from dccdf.problem.affine import Affine, scaled
 from dccdf.problem.atoms import Atom, Norms
@@ -34,7 +34,7 @@ LEAST_CURVATURE = 1e-3
 STEEPEST = 1e100
 STEPS, HALVINGS = 100, 40
 #: What solves a step, and about how many steps a subproblem takes.
-_INNER, _TYPICAL_STEPS = (ActiveSetEngine, AdmmEngine, InteriorPoint), 3
+_INNER, _TYPICAL_STEPS = (ActiveSetEngine, AdmmEngine, SemismoothEngine, InteriorPoint), 3
 
 
 class NewtonEngine(Engine):
@@ -47,7 +47,10 @@ class NewtonEngine(Engine):
         others = [atom for _, atom in form.objective.convex if not _is_smooth(atom)]
         if len(others) != len(form.objective.convex) - 1 or form.ball:
             return "a model without one logistic or exponential loss, or with a noise ball"
-        return quadratic.refusal(form, settings, others)
+        if settings.surrogate == "dc" or any(rows.is_operator for rows in form.blocks):
+            return "surrogate='dc', or an operator"
+        inner = _quadratic_model(form, form.scaling.centre)[0]
+        return SemismoothEngine.refusal(inner, settings)
 
     @staticmethod
     def cost(form: Form) -> Cost:

@@ -80,7 +80,7 @@ class Simplex(_Parametric):
 
     @staticmethod
     def cost(form: Form) -> Cost:
-        seconds, memory = interior_point_cost(form)
+        seconds, memory = interior_point_cost(form, filling=10.0)  # a basis has fewer columns
         return Cost(seconds / 2, memory)
 
     def __init__(self, form: Form, settings: Settings) -> None:

@@ -42,9 +42,14 @@ def kind_of(atom: Atom) -> str | None:
     return None
 
 
-def refusal(form: Form, settings: Settings, losses: Any = None) -> str:
+def corner_of(hinge: Any) -> Array:
+    """Return the c of max(e, c)."""
+    return next(flat(a.value) for a in hinge.tree.args if a.is_constant())
+
+
+def refusal(form: Form, settings: Settings) -> str:
     """Return what keeps a form from being such a program, but for a ball."""
-    losses = [atom for _, atom in form.objective.convex] if losses is None else losses
+    losses = [atom for _, atom in form.objective.convex]
     return general_obstacle(form, settings) or first_obstacle(
         (
             any(rows.is_operator for rows in form.blocks),
@@ -55,6 +60,7 @@ def refusal(form: Form, settings: Settings, losses: Any = None) -> str:
             "a penalty on complex entries, norms or singular values",
         ),
         (not all(t.penalty.is_concave for t in form.terms), "a penalty that is not concave"),
+        (settings.surrogate == "dc", "surrogate='dc'"),
         (not all(map(kind_of, losses)), "a loss that is not piecewise linear or quadratic"),
     )
 
@@ -151,8 +157,7 @@ class QuadraticProgram:
             self._hubers.append((atom, roots, self._fit[-1]))
             weights = 2 * atom.tree.M.value * weights
         elif kind == "hinge":  # max(e, c) is c + (h + |h|)/2, for h = e − c
-            corner = next(flat(a.value) for a in atom.tree.args if a.is_constant())
-            (columns, sizes), weights = self._charged(atom, corner), weights / 2
+            (columns, sizes), weights = self._charged(atom, corner_of(atom)), weights / 2
             self.q[columns] += weights * sizes
         else:
             columns, sizes = self._charged(atom)

@@ -1,7 +1,7 @@
 """Ask CVXPY's solvers: which to try, what they need, and how to make them accurate."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from functools import cache
 from typing import Any
@@ -83,28 +83,30 @@ def seconds_left(deadline: float) -> float:
     return max(deadline - time.time(), GRACE)
 
 
-def interior_point_cost(form: Form) -> Cost:
-    """Estimate from the nonzeros, and from the fill that they cause when they are factorised."""
+def interior_point_cost(form: Form, filling: float = 4.0) -> Cost:
+    """Estimate from the nonzeros, and from the fill that they cause when they are factorised.
+
+    With `filling` of them scattered over each row or column, the factor is taken to be dense.
+    """
     nonzeros, operations = sum(rows.nonzeros for rows in form.blocks), 0.0
     for M in (rows.matrix for rows in form.blocks if rows.picks is None and rows.nonzeros):
         side, each = min(M.shape), M.size / max(M.shape)
         band = np.mean(abs(np.diff(M.indices))) * each if sp.issparse(M) and M.size > 1 else side
-        operations += M.size * each + side * min(band, side * min(each / 10, 1) ** 1.5) ** 2
+        operations += M.size * each + side * min(band, side * min(each / filling, 1) ** 1.5) ** 2
     lines = form.size + sum(map(len, form.blocks))
     return Cost(1e-3 + 5e-6 * lines + 1e-6 * nonzeros + 3e-9 * operations, PER_NONZERO * nonzeros)
 
 
-def default_solvers(problem: QuietProblem) -> list[str]:
-    """Return the solvers that have the memory for a continuous problem, the best first."""
+def default_solvers(problem: QuietProblem) -> Iterator[str]:
+    """Return the solvers that take a continuous problem and have the memory, the best first."""
     nonzeros, sides = problem.compiled_size(cp.CLARABEL, settings_of(cp.CLARABEL))
     blocks = sum((side * (side + 1) / 2) ** 2 for side in sides)
     if reason := too_large(PER_NONZERO * nonzeros):
         raise ValueError(f"CVXPY's solvers cannot take {reason}. Name one with solver= to insist.")
-    if too_large(PER_NONZERO * nonzeros + PER_ENTRY * blocks):
-        return [cp.SCS]
-    is_large = max(sides, default=0) > LARGE_MATRIX
+    is_large = sum(float(side) ** 6 for side in sides) > LARGE_MATRIX**6
     names = [cp.SCS, cp.CLARABEL] if is_large else [cp.CLARABEL, cp.ECOS, cp.SCS]
-    return [name for name in names if name in _installed()]
+    names = [cp.SCS] if too_large(PER_NONZERO * nonzeros + PER_ENTRY * blocks) else names
+    return (name for name in names if name == cp.CLARABEL or not refusal(problem, name))
 
 
 def refusal(problem: QuietProblem, solver: Any, options: Mapping[str, Any] | None = None) -> str:

@@ -98,9 +98,12 @@ class Affine:
             return abs(self.picks[1]) * unit[self.picks[0]]
         if isinstance(self.matrix, np.ndarray):
             return np.sqrt(np.einsum("ij,ij,j->i", self.matrix, self.matrix, unit**2))
-        return (
-            self.absolute.matrix @ unit if self.is_operator else np.sqrt(self.matrix**2 @ unit**2)
-        )
+        return self.absolute.matrix @ unit if self.is_operator else np.sqrt(self._squares @ unit**2)
+
+    @cached_property
+    def _squares(self) -> sp.csr_array:
+        (M := self.matrix).sum_duplicates()  # after which its indices can be shared
+        return sp.csr_array((M.data**2, M.indices, M.indptr), M.shape)
 
     def adjoint(self, y: Array) -> Array:
         """Return matrixᵀ·y."""

@@ -7,7 +7,6 @@ must agree with the trees at random points.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +15,7 @@ import numpy as np
 
 from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
-from dccdf.expressions import Evaluation, domains, nodes
+from dccdf.expressions import Evaluation
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
 from dccdf.problem.duality import dual_bound
 from dccdf.problem.model import Model
@@ -61,7 +60,7 @@ class Check:
         value = self._model.sign * at.value(self._model.problem.objective.expr).item()
         if not np.isfinite(value):
             return "the objective is not finite there"
-        if not (form.loss_size or any(term.coefficients is None for term in form.terms)):
+        if not form.has_objective:
             return ""
         bound, size = dual_bound(form, x, multipliers, majorant), self._objective_size(x, at)
         floor = GAP * FLOOR * self._tolerance * min(form.loss_size or 1.0, 1.0)
@@ -118,21 +117,12 @@ class Check:
 
     def _violations(self, at: Evaluation) -> Iterator[tuple[Any, list[Any], Array]]:
         """Yield each condition, with the expressions that set its tolerance, and its violation."""
-        for condition in self._conditions:
+        for condition in self._model.conditions:
             values = [at.value(argument) for argument in condition.args]
             yield condition, condition.args, cone_violation(condition, values)
         for variable in self._model.variables:
             for name, distance in _attribute_distances(variable, at.value(variable)):
                 yield f"{variable.name()}'s attribute {name}", [], abs(distance)
-
-    @cached_property
-    def _conditions(self) -> list[cp.Constraint]:
-        """The constraints, those inside the trees too, the variables' bounds and the domains."""
-        roots = [self._model.problem.objective, *self._model.problem.constraints]
-        conditions = [node for node in nodes(roots) if isinstance(node, cp.Constraint)]
-        conditions += [c for variable in self._model.variables for c in variable.domain]
-        conditions += domains(roots)
-        return [c for c in conditions if all(argument.size for argument in c.args)]
 
     def _objective_size(self, x: Array, at: Evaluation) -> float:
         """Add the nonlinear terms, the affine part without a constant, and one penalised entry."""

@@ -132,6 +132,8 @@ class Point:
     on_edge: bool = False
     #: What found the point.
     solver: str | None = None
+    #: For a draft, whose small magnitudes are only taken for zero, the error of each entry.
+    noise: Array | None = None
 
     @property
     def is_feasible(self) -> bool:
@@ -191,6 +193,11 @@ class Form:
         """How large the loss is, going by the data; 0 if it is constant."""
         return float(positive(self.objective.variation(*self.scaling), 0.0)[0])
 
+    @property
+    def has_objective(self) -> bool:
+        """Whether one feasible point can be better than another."""
+        return bool(self.loss_size) or any(term.coefficients is None for term in self.terms)
+
     @cached_property
     def dc_scales(self) -> Array:
         """How large each nonconvex constraint is, going by the data."""
@@ -203,9 +210,10 @@ class Form:
         M, offset = self.inequalities.matrix, self.inequalities.offset
         counts = np.diff(M.indptr) if sp.issparse(M) else np.count_nonzero(M, axis=1)
         single = np.flatnonzero(counts == 1)
-        ends = np.repeat([[-np.inf], [np.inf]], self.size, axis=1)
-        rows, coefficients = np.zeros(ends.shape, dtype=int), np.ones(ends.shape)
+        defaults: Any = [[-np.inf], [np.inf]], 0, 1.0
+        ends, rows, coefficients = (np.broadcast_to(v, (2, self.size)) for v in defaults)
         if single.size:
+            ends, rows, coefficients = ends.copy(), rows.copy(), coefficients.copy()
             picked = sp.csr_array(M if single.size == counts.size else M[single])
             values, is_upper = -offset[single] / picked.data + 0.0, picked.data > 0
             order = np.lexsort((-single, np.where(is_upper, -values, values)))  # the last one wins
@@ -227,11 +235,15 @@ class Form:
 
     def is_bare(self, atom: Atom) -> bool:
         """Return whether each input is a multiple of one entry of x, measured from the centre."""
-        rows = atom.inputs
-        is_pick = rows.picks is not None
-        return is_pick and bool(
-            (abs(rows(self.scaling.centre)) <= ROUNDING * abs(rows.offset)).all()
-        )
+        return atom in self._bare
+
+    @cached_property
+    def _bare(self) -> set[Atom]:
+        picked = (atom for atom in self.atoms if atom.inputs.picks is not None)
+        centre = self.scaling.centre
+        return {
+            a for a in picked if (abs(a.inputs(centre)) <= ROUNDING * abs(a.inputs.offset)).all()
+        }
 
     def value(self, x: Array) -> float:
         """Return the objective, with its terms."""
@@ -246,7 +258,7 @@ class Form:
     def point(self, x: Array) -> Point:
         """Evaluate the form at x."""
         magnitudes = tuple(term.argument.rounded(x) for term in self.terms)
-        excesses = self.excesses(x)
+        excesses = self.excesses(x) if self._sizes.size else self._sizes
         violation = norm_inf(excesses / self._sizes)
         if violation > self.tolerance / 10:  # worth the cost of sizing the rows at this very point
             violation = norm_inf(excesses / self.sizes(x, self._unit_at(x), self.scaling.centre))

@@ -19,7 +19,7 @@ from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Cone
 from dccdf.problem.form import Form, Function, Scaling, Term
 from dccdf.problem.linear import Combination, LinearReader
-from dccdf.problem.recognition import Recogniser, unfolded
+from dccdf.problem.recognition import Recogniser, pooled, unfolded
 
 
 class Link(NamedTuple):
@@ -116,6 +116,8 @@ class FormReader:
         if place is not None:
             entries = np.arange(g.offset.size) if entries is None else entries
             self.links.append(Link(place, block, self._counts[block], entries, sign))
+        g, replaced = pooled(g, self._read)
+        self._seen.update(map(id, replaced))
         self._rows[block].append(g)
         self._counts[block] += g.offset.size
         for node, C in g.atoms:
@@ -181,7 +183,8 @@ class FormReader:
                 inputs = stack([atom.inputs for atom in atoms], self._read.layout.size)
                 atom = Norms(inputs, atom.group, atom.degree)
             blocks = list(zip(firsts, starts, matrices, strict=False))
-            placed.append((assemble(blocks, (rows, starts[-1])), atom))
+            C = assemble(blocks, (rows, starts[-1]))
+            placed.append((dense(C) if C.size == rows * starts[-1] else C, atom))
         return tuple(placed)
 
     def _term(self, node: Any, coefficients: Array, in_objective: bool) -> Term:

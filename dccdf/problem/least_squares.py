@@ -70,6 +70,13 @@ class System:
         factors = 1 / lengths(self.A, axis=1)
         return System(scaled(self.A, factors), factors * self.y), factors
 
+    def compressed(self) -> "System":
+        """Return rows with the same squared error up to a constant, no more than the columns."""
+        if self.A.shape[0] <= (n := self.A.shape[1]):
+            return self
+        triangle = la.qr(np.column_stack([self.A, self.y]), mode="r")[0]
+        return System(triangle[:n, :n].copy(), triangle[:n, n].copy())
+
     def can_factorise(self, columns: int | None = None) -> bool:
         """Return whether A, or that many of its columns, suits dense linear algebra."""
         m, n = self.A.shape[0], self.A.shape[1] if columns is None else columns

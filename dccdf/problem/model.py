@@ -101,8 +101,9 @@ class Model:
             for term in self.form.terms
         )
         form = copy.copy(self.form)  # with all that it has cached, which no weight changes
-        object.__setattr__(form, "terms", terms)
-        vars(new).update(vars(self), parameters=((parameter, lam),), form=form)
+        vars(form).update(terms=terms, loss_size=self.form.loss_size)
+        vars(new).update(vars(self), conditions=self.conditions)
+        new.parameters, new.form = ((parameter, lam),), form
         return new
 
     def values(self, x: Array) -> list[Array]:
@@ -139,14 +140,22 @@ class Model:
         values[count:] = [value if e is None else at.value(e) for (_, e), value in added]
         return self.layout.pack(values)
 
+    @cached_property
+    def conditions(self) -> list[cp.Constraint]:
+        """The constraints, those inside the trees too, the variables' bounds and the domains."""
+        roots = [self.problem.objective, *self.problem.constraints]
+        conditions = [node for node in nodes(roots) if isinstance(node, cp.Constraint)]
+        conditions += [c for variable in self.variables for c in variable.domain] + self._domains
+        return [c for c in conditions if all(argument.size for argument in c.args)]
+
     def _is_defined(self, x: Array) -> bool:
         at = self.evaluation(self.values(x))
-        return all((at.value(condition.expr) <= 0).all() for condition in self._domains)
+        bounds = (c for c in self._domains if isinstance(c, cp.constraints.Inequality))
+        return all((at.value(bound.expr) <= 0).all() for bound in bounds)
 
     @cached_property
     def _domains(self) -> list[cp.Constraint]:
-        conditions = domains([self.problem.objective, *self.problem.constraints])
-        return [c for c in conditions if isinstance(c, cp.constraints.Inequality)]
+        return domains([self.problem.objective, *self.problem.constraints])
 
     def duals(self, multipliers: Multipliers) -> dict[int, list[Array]]:
         """Return the dual values of each of the caller's constraints, by its place."""

@@ -1,5 +1,6 @@
 """Turn a nonlinear CVXPY atom into one of the form's, however it was spelt."""
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from dccdf import cvxpy_api as api
 from dccdf.expressions import Evaluation
 from dccdf.numerics import dense, flat, positive
-from dccdf.problem.affine import scaled, selection
+from dccdf.problem.affine import Affine, product, scaled, selection, stack
 from dccdf.problem.atoms import Atom, Norms, SingularValues
 from dccdf.problem.composite import Composite, Cone
 from dccdf.problem.linear import Combination, LinearReader, summation
@@ -19,6 +20,8 @@ from dccdf.problem.linear import Combination, LinearReader, summation
 NULL = 1e-14
 #: A sparse quadratic form with more rows than this, and not diagonal, is not factorised.
 MAX_FACTORED = 500
+#: Groups are padded to one length if that makes no more than this many times the entries.
+PADDING = 10
 #: These depend on the moduli of a complex first argument alone, and rise with each of them.
 _OF_MODULI = (cp.Pnorm, cp.quad_over_lin, cp.huber)
 
@@ -56,7 +59,7 @@ class Recogniser:
 
     def magnitudes(self, node: Any) -> Atom:
         """Return the magnitudes of an argument that is affine, or convex and nonnegative."""
-        return self.norms(node) or Composite(*self._detached(node))
+        return self.norms(node) or self._gathered(node) or Composite(*self._detached(node))
 
     def singular_values(self, node: Any) -> SingularValues:
         return SingularValues(self._read.affine([self.real_rows(node)]), node.shape)
@@ -79,6 +82,24 @@ class Recogniser:
         if node.is_complex():
             rows, group = rows.real_pairs(), 2 * group
         return Norms(self._read.affine([rows]), group, degree)
+
+    def _gathered(self, node: Any) -> Norms | None:
+        """Return the norms of which a node's entries are multiples. Short groups get zeros."""
+        entries = self._read(node)
+        parts = [self.norms(atom) for atom, _ in entries.atoms]
+        if entries.offset.any() or len(parts) < len(entries.sources) or not all(parts):
+            return None
+        C = sp.hstack([sp.csr_array(C) for _, C in entries.atoms], format="csr")
+        if C.dtype.kind == "c" or (np.diff(C.indptr) != 1).any() or (C.data < 0).any():
+            return None
+        groups = np.concatenate([np.full(part.size, part.group) for part in parts if part])
+        first, own = (np.cumsum(groups) - groups)[C.indices, None], groups[C.indices, None]
+        if own.max() > PADDING * own.mean():
+            return None
+        rows = np.where((within := np.arange(own.max())) < own, first + within, -1)
+        T = selection(rows.ravel(), groups.sum(), np.repeat(C.data, within.size))
+        inputs = stack([part.inputs for part in parts if part], self._read.layout.size)
+        return Norms(Affine(product(T, inputs.matrix), T @ inputs.offset), within.size)
 
     def _quadratic_form(self, node: Any) -> Norms | None:
         """Return ‖Rx‖², where RᴴR is P or −P."""
@@ -147,3 +168,22 @@ def unfolded(g: Combination, read: LinearReader) -> tuple[Combination, Any]:
     else:
         return g, origins
     return (g, origins) if rows.atoms or node.args[0].is_complex() else (rows, within)
+
+
+def pooled(g: Combination, read: LinearReader) -> tuple[Combination, list[Any]]:
+    """Return a sum with its terms c·xᵀP⁻¹x as one for each P, and the nodes that this replaces.
+
+    Each would have a semidefinite cone of its own, hardly smaller than the one that they share.
+    """
+    fractions = defaultdict(list)
+    for node, C in g.atoms if g.offset.size == 1 else ():
+        if isinstance(node, api.MatrixFrac) and node.is_dcp() and (c := C.sum().real) > 0:
+            fractions[id(node.args[1])].append((node, np.sqrt(c)))
+    replaced = []
+    for pairs in (pairs for pairs in fractions.values() if len(pairs) > 1):
+        P, keys = pairs[0][0].args[1], {id(node) for node, _ in pairs}
+        X = cp.hstack([c * cp.reshape(n.args[0], (P.shape[0], -1), order="F") for n, c in pairs])
+        rest = Combination({k: part for k, part in g.sources.items() if k not in keys}, g.offset)
+        g = rest + read(api.MatrixFrac(X, P))
+        replaced += [node for node, _ in pairs]
+    return g, replaced

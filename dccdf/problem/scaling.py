@@ -44,10 +44,9 @@ def with_scaling(form: Form, starts: Array) -> Form:
         fitted = _fitted_centre(form, Scaling(centre, unit), ~pinned)
         error = PRECISION * (unit + abs(fitted))
         shrunk = _units(form, Scaling(fitted, error), starts)
-        if not (offset := OFFSET * shrunk < abs(fitted - centre)).any():
+        distances = np.split(abs(fitted - centre) / shrunk, starts[1:-1])
+        if not (offset := np.repeat(list(map(_is_offset, distances)), np.diff(starts))).any():
             break
-        for first, last in pairwise(starts):
-            offset[first:last] = offset[first:last].any()
         centre = np.where(offset, fitted, centre)
         unit = np.maximum(_units(form, Scaling(centre, error), starts), error * (centre != 0))
     scaling = Scaling(centre, np.maximum(unit, form.integer))
@@ -92,6 +91,15 @@ def objective_scale(form: Form, scaling: Scaling, majorant: Majorant) -> float:
             size += majorant.values[index] if majorant.values else change
     variation = float(positive(variation))
     return max(float(positive(size, majorant.tau)), variation / ZOOM)
+
+
+def _is_offset(distances: Array) -> bool:
+    """Return whether a variable lies far from its centre, given how many units each entry does.
+
+    A residual may vanish by chance, and a unit with it. So the fewer they are, the further.
+    """
+    shares = np.arange(distances.size, 0, -1) / distances.size
+    return bool((np.sort(distances) * shares**2 > OFFSET).any())
 
 
 def _units(form: Form, centre: Scaling, starts: Array, default: Array | None = None) -> Array:

@@ -16,6 +16,7 @@ from dccdf.engines.base import SolverError
 from dccdf.engines.conic import ConicEngine
 from dccdf.engines.dual import DualActiveSet
 from dccdf.engines.parametric_qp import InteriorPoint, Simplex
+from dccdf.engines.semismooth import SemismoothEngine
 from tests.cases import A_R, DENOISED, X_R, Y_R, close, denoising, planted, recovery, two_minima
 
 L1_ANSWER = [8, 0, 1, 1]
@@ -97,6 +98,9 @@ def test_the_defaults_fall_back_in_turn_and_say_why(monkeypatch, capsys):
         assert dccdf.solve(problem).solver == expected
         close(x.value, X_R)
     monkeypatch.setattr(InteriorPoint, "solve", fail)
+    assert dccdf.solve(problem).solver == "semismooth"
+    close(x.value, X_R)
+    monkeypatch.setattr(SemismoothEngine, "solve", fail)
     monkeypatch.setattr("clarabel.DefaultSolver", lambda *args: 1 / 0)
     assert dccdf.solve(problem, verbose=True).solver in ("ECOS", "SCS")
     close(x.value, X_R)

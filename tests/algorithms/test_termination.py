@@ -44,7 +44,7 @@ def test_complementarity_needs_no_slope():
     constraint = cp.square(x[0] + x[1]) == cp.square(x[0] - x[1])
     result = dccdf.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - [5, 1])), [constraint]))
     assert result.status == "converged"
-    close(x.value, [5, 0], 1e-6)
+    close(x.value, [5, 0])
 
 
 @pytest.mark.parametrize(

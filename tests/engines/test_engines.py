@@ -13,10 +13,9 @@ from dccdf.algorithms.options import Options
 from dccdf.engines.active_set import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
 from dccdf.engines.base import Settings
-from dccdf.engines.conic import ConicEngine
+from dccdf.engines.choice import ENGINES
 from dccdf.engines.dual import DualActiveSet
-from dccdf.engines.newton import NewtonEngine
-from dccdf.engines.parametric_qp import InteriorPoint, Simplex
+from dccdf.engines.semismooth import SemismoothEngine
 from dccdf.experiments import correlated, oversampled_dct
 from dccdf.penalties.surrogates import Surrogate
 from dccdf.problem.duality import dual_bound
@@ -58,7 +57,7 @@ def minimiser(engine, model, weights):
     [
         *(
             (engine, kind)
-            for engine in ("active_set", "admm")
+            for engine in ("active_set", "admm", "semismooth")
             for kind in ("gaussian", "tall", "wide", "rank-deficient", "correlated", "coherent")
         ),
         ("matrix-free", "rank-deficient"),
@@ -71,7 +70,8 @@ def test_array_engines(engine, kind, form):
     noise = {"exact": 0.0, "noise": 0.1 * np.linalg.norm(y), "lam": None}[form]
     data = aslinearoperator(A) if engine == "matrix-free" else A
     model = replace(Recovery.of(data, y, dccdf.L1(), None, None), noise=noise).model(Options())
-    solver = (ActiveSetEngine if engine == "active_set" else AdmmEngine)(model.form, Settings())
+    kinds = {"active_set": ActiveSetEngine, "semismooth": SemismoothEngine}
+    solver = kinds.get(engine, AdmmEngine)(model.form, Settings())
     for weights in weight_sequence(rng, A.shape[1]):
         z = cp.Variable(A.shape[1])
         cost, residual = 0.1 * weights @ cp.abs(z), A @ z - y
@@ -114,8 +114,7 @@ def test_every_engine_that_takes_a_model(loss, constraints):
     smooth = LOSSES[loss](rng.normal(size=(30, 20)) @ z - rng.normal(size=30), z)
     stated = CONSTRAINTS[constraints](z, rng)
     model = Model(cp.Problem(cp.Minimize(smooth + dccdf.L1()(z)), stated))
-    kinds = (ActiveSetEngine, AdmmEngine, NewtonEngine, Simplex, InteriorPoint, ConicEngine)
-    engines = [e(model.form, Settings()) for e in kinds if not e.refusal(model.form, Settings())]
+    engines = [e(model.form, Settings()) for e in ENGINES if not e.refusal(model.form, Settings())]
     assert len(engines) > 1 or constraints == "ball"
     for weights in weight_sequence(rng, 20):
         problem = cp.Problem(cp.Minimize(smooth + weights @ cp.abs(z)), stated)
@@ -156,7 +155,7 @@ def test_a_wrong_active_set_answer_is_caught(monkeypatch):
     honest = DualActiveSet._round
     monkeypatch.setattr(DualActiveSet, "_round", lambda *args: 1.01 * honest(*args))
     result = dccdf.recover(np.eye(4), [0.5, 2, 5, -2], dccdf.MCP(1, 3), lam=1.5)
-    assert result.solver == "CLARABEL"
+    assert result.solver == "semismooth"
     close(result.x, DENOISED)
 
 
@@ -166,10 +165,10 @@ def test_the_choice_follows_structure_and_size():
     assert dccdf.recover(A, y).solver == "active_set"
     assert dccdf.recover(A, y, constraints=lambda z: [z <= 9]).solver == "active_set"
     assert dccdf.recover(A, y, constraints=lambda z: [cp.norm(z, 3) <= 9]).solver == "CLARABEL"
-    assert dccdf.recover(A, y, dccdf.Rayleigh(0.01)).solver == "CLARABEL"
+    assert dccdf.recover(A, y, dccdf.Rayleigh(0.01)).solver == "semismooth"
     assert dccdf.recover(aslinearoperator(A), y).solver == "admm"
     assert dccdf.recover(big, big[:, :9] @ np.ones(9), dccdf.L1(), lam=0.1).solver == "admm"
-    assert dccdf.solve(denoising(np.tile(DENOISED, 5000))[1]).solver == "admm"
+    assert dccdf.solve(denoising(np.tile(DENOISED, 5000))[1]).solver == "semismooth"
     z, steps = cp.Variable(3000), np.arange(3000) // 1000
     jumps = dccdf.MCP(0.1)(cp.diff(z))
-    assert dccdf.solve(cp.Problem(cp.Minimize(cp.norm1(z - steps) + jumps))).solver == "HIGHS"
+    assert dccdf.solve(cp.Problem(cp.Minimize(cp.norm1(z - steps) + jumps))).solver == "semismooth"

@@ -1,0 +1,106 @@
+"""The semismooth engine beside CVXPY, on every surrogate, and its parts beside dense algebra."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy import stats
+
+import dccdf
+from dccdf.engines.normal_equations import Banded, Dense, Jacobian, Tall
+from dccdf.engines.semismooth import SemismoothEngine
+from dccdf.penalties.surrogates import Surrogate, majorise
+from tests.cases import close, planted
+
+PENALTIES = {
+    "l1": (dccdf.Exponential(0.5), "l1"),
+    "tight": (dccdf.Weibull(2, 0.5), "tight"),
+    "hinge": (dccdf.from_cdf(stats.uniform(0.2, 1)), "tight"),
+    "dc, concave": (dccdf.MCP(0.5), "dc"),
+    "dc, quadratic": (dccdf.Weibull(2, 0.5), "dc"),
+    "dc, power": (dccdf.Weibull(1.5, 0.5), "dc"),
+}
+
+
+def model(shape, fit, J):
+    rng = np.random.default_rng(list(map(ord, shape + fit)))
+    A, y = rng.normal(size=(8, 20)), rng.normal(size=8)
+    z = cp.Variable((20, 3) if shape == "rows" else 20, complex=shape == "complex")
+    if shape == "complex":
+        A, y = A + 1j * rng.normal(size=A.shape), y + 1j * rng.normal(size=8)
+    y = rng.normal(size=(8, 3)) if shape == "rows" else y
+    argument = {"rows": lambda: cp.norm(z, axis=1), "differences": lambda: cp.diff(z)}
+    penalty, r = J(argument.get(shape, lambda: z)()), cp.vec(A @ z - y, order="F")
+    real = cp.vec(cp.real(z) if z.is_complex() else z, order="F")
+    loss, constraints = {
+        "equal": (0, [r == 0]),
+        "ball": (0, [cp.norm(r) <= 0.5, real >= -0.4]),
+        "squares": (cp.sum_squares(r), [rng.normal(size=(5, real.size)) @ real <= -1]),
+    }[fit]
+    return cp.Problem(cp.Minimize(penalty + loss), constraints)
+
+
+@pytest.mark.parametrize("fit", ["equal", "ball", "squares"])
+@pytest.mark.parametrize("shape", ["real", "complex", "rows", "differences"])
+@pytest.mark.parametrize("name", PENALTIES)
+def test_its_answer_is_a_fixed_point_for_cvxpy_too(name, shape, fit, monkeypatch):
+    J, kind = PENALTIES[name]
+    problem = model(shape, fit, J)
+    with monkeypatch.context() as patch:
+        patch.setattr("dccdf.engines.choice.choose", lambda *args: [SemismoothEngine])
+        ours = dccdf.solve(problem, surrogate=kind, continuation=False, max_iters=5000)
+    assert (ours.status, ours.solver) == ("converged", "semismooth")
+    theirs = dccdf.solve(problem, surrogate=kind, start="current", engine="cvxpy", tol=1e-4)
+    assert theirs.value == pytest.approx(ours.value, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_a_prox_and_its_slope(name):
+    J, kind = PENALTIES[name]
+    rng, grid = np.random.default_rng(0), np.linspace(0, 4, 40_001)[:, None]
+    S = majorise(J, rng.uniform(0, 1.5, 50), kind)
+    S = Surrogate(**vars(S) | {"pull": None})
+    v, step = rng.uniform(0, 4, 50), rng.uniform(0.05, 1, 50)
+    t = S.prox(v, step)
+    close(t, grid[np.argmin(step * S(grid) + (grid - v) ** 2 / 2, axis=0), 0], 1e-4)
+    close(S.prox_slope(t, step), (S.prox(v + 1e-7, step) - t) / 1e-7, 1e-4)
+
+
+@pytest.mark.parametrize("slacks", [0, 90])
+@pytest.mark.parametrize("group", [1, 3, 90])
+@pytest.mark.parametrize("kind", [Dense, Banded, Tall])
+def test_the_normal_equations(kind, group, slacks):
+    rng, m, n = np.random.default_rng(0), 100, 180
+    A = sp.diags_array(rng.normal(size=3), offsets=[0, 1, 80], shape=(m, n)).tolil()
+    A[:, 5] = rng.normal(size=(m, 1))
+    M = np.hstack([A.toarray(), -np.eye(m)[:, m - slacks :]])
+    groups = [np.arange(n + slacks - 90, n + slacks).reshape(-1, group)] * (group > 1)
+    diagonal, radial = rng.random(n + slacks) * (rng.random(n + slacks) < 0.8), []
+    for own in groups:
+        u = rng.normal(size=own.shape)
+        diagonal[own] = rng.uniform(0.1, 1, (len(own), 1))
+        radial.append((u / np.linalg.norm(u, axis=1, keepdims=True), rng.random(len(own))))
+    D = np.diag(diagonal)
+    for own, (directions, values) in zip(groups, radial, strict=True):
+        for entries, u, along in zip(own, directions, values, strict=True):
+            D[np.ix_(entries, entries)] += (along - diagonal[entries[0]]) * np.outer(u, u)
+    system, r = kind(sp.csr_array(A), slacks, groups), rng.normal(size=m)
+    assert system.factor(Jacobian(diagonal, radial), 1e-3)
+    close((M @ D @ M.T + 1e-3 * np.eye(m)) @ system.solve(r), r, 1e-8)
+    close(system.forward(system.adjoint(r)), M @ M.T @ r, 1e-10)
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        lambda z: 2 * cp.norm(cp.reshape(z, (4, 20), order="F"), axis=0),
+        lambda z: cp.hstack([2 * cp.norm(z[i : i + 4]) for i in range(0, 80, 4)]),
+        lambda z: cp.hstack([2 * cp.norm(z[:8]), 2 * cp.abs(z[8:])]),
+    ],
+)
+def test_groups_are_read_however_they_are_spelt(groups):
+    (A, _, _), x, z = planted(0), np.append(np.arange(1.0, 9), np.zeros(72)), cp.Variable(80)
+    J = dccdf.Exponential(0.5)
+    result = dccdf.solve(cp.Problem(cp.Minimize(J(groups(z))), [A @ z == A @ x]))
+    assert result.solver in ("semismooth", "admm")
+    close(z.value, x, 1e-7)
