@@ -50,7 +50,7 @@ class Result:
         The largest violation of a stated constraint at the returned point; infinite without one.
     solver : str or None
         What solved the subproblem that gave the point: ``"active_set"``, ``"admm"``,
-        ``"least_squares"``, or a solver's name in CVXPY.
+        ``"semismooth"``, ``"least_squares"``, or a solver's name in CVXPY.
     message : str
         Why the solve ended, unless it converged.
     x : ndarray or None
