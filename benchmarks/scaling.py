@@ -7,6 +7,7 @@ import argparse
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial, update_wrapper
 from pathlib import Path
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 from spgl1 import spg_bp
 
 import dccdf
+from benchmarks import price
 from benchmarks.common import header, row, timed
 from dccdf.experiments import gaussian
 
@@ -66,12 +68,25 @@ def denoising_by_solve(scale, seed):
     return np.sign(v) * np.clip(1.5 * (abs(v) - 1), 0, abs(v)), z.value, seconds
 
 
+def priced(model, penalty, size):
+    """Return the case of one of the models whose price is measured."""
+    return update_wrapper(partial(priced_by_solve, model, penalty, size), priced_by_solve)
+
+
+def priced_by_solve(model, penalty, size, scale, seed):
+    build, x = model(np.random.default_rng(seed), scale * size)
+    (_, z), seconds = timed(price.nonconvex, build, penalty)
+    return x, z, seconds
+
+
 CASES = (
     ("partial DCT, N = 65,536", operator_by_spgl1, (1,)),
     ("partial DCT, N = 65,536", operator_by_recover, (1, 10)),
     ("Gaussian, 64 × 256", dense_by_recover, (1, 10)),
     ("Gaussian, 64 × 256", dense_by_solve, (1, 10)),
     ("MCP denoising, N = 10,000", denoising_by_solve, (1, 10)),
+    *((name, priced(*pair, 64), (1, 10)) for name, pair in price.SENSING.items()),
+    *((name, priced(*parts), (1, 10)) for name, parts in price.SERIES.items()),
 )
 
 
@@ -84,12 +99,14 @@ def measure(case, scale, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=3)
-    seeds = range(parser.parse_args().trials)
+    parser.add_argument("--only", default="", help="the rows whose names have this in them")
+    options = parser.parse_args()
+    seeds = range(options.trials)
     header("problem", "method", "size ×", "median s", "peak MB", "worst error")
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
         for name, case, scales in CASES:
-            for scale in scales:
+            for scale in scales if options.only in name else ():
                 runs = [pool.submit(measure, case, scale, seed).result() for seed in seeds]
                 seconds, megabytes, errors = np.transpose(runs)
                 figures = (

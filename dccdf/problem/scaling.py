@@ -24,6 +24,8 @@ from dccdf.problem.subproblem import Majorant
 SWEEPS, ROUNDS = 6, 6
 #: An entry is centred if it lies this many units from the origin. That is tested so many times.
 OFFSET, FITS = 100.0, 2
+#: Among about so many entries, none is that far by chance.
+FEW = 10
 #: Sizes within this factor of each other are alike.
 ALIKE = 30.0
 #: A closer look at a point shrinks a unit by at most this factor.
@@ -98,7 +100,7 @@ def _is_offset(distances: Array) -> bool:
 
     A residual may vanish by chance, and a unit with it. So the fewer they are, the further.
     """
-    shares = np.arange(distances.size, 0, -1) / distances.size
+    shares = (np.arange(distances.size, 0, -1) + FEW) / (distances.size + FEW)
     return bool((np.sort(distances) * shares**2 > OFFSET).any())
 
 
