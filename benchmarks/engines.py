@@ -47,6 +47,13 @@ def fitted(rng, J, m, n, each=None, fit="equal", extra=0):
     return cp.Problem(cp.Minimize(J(z)), [stated[fit], *others])
 
 
+def compressible(rng, J, m, n, dtype):
+    """No entry is zero, so the solution has as many nonzeros as it can."""
+    x = rng.normal(size=(n, 2)) @ ([1, 1j] if dtype is complex else [1, 0]) / np.arange(1, n + 1)
+    A, z = rng.normal(size=(m, n)), cp.Variable(n, complex=dtype is complex)
+    return cp.Problem(cp.Minimize(J(m / 10 * z)), [A @ z == A @ x])
+
+
 def outliers(rng, J, m, n):
     (A, y), z = data(rng, m, n), cp.Variable(n)
     return cp.Problem(cp.Minimize(J(A @ z - y - rng.normal(size=m) * (rng.random(m) < 0.3))))
@@ -93,6 +100,8 @@ SHAPES = {
     "jumps among 3,000": partial(jumps, side=3000, dimensions=1),
     "jumps among 3,000, absolute": partial(jumps, side=3000, dimensions=1, loss=cp.norm1),
     "edges in 40 × 40": partial(jumps, side=40, dimensions=2),
+    "compressible 320 × 1024": partial(compressible, m=320, n=1024, dtype=float),
+    "compressible complex 140 × 500": partial(compressible, m=140, n=500, dtype=complex),
     "filter design": lambda rng, J: slow_models.filter_design(rng, lambda h: J(30 * h))[0],
     "Kalman smoothing of 300": priced(price.kalman, 300),
     "complex 100 × 400": priced(price.exact, 100, dtype=complex),

@@ -10,7 +10,7 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
-import scipy.stats
+import scipy
 
 import dccdf
 from benchmarks.common import geometric_mean, header, recovered, row, timed

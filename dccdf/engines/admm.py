@@ -47,6 +47,8 @@ class AdmmEngine(Engine):
     """
 
     name = "admm"
+    #: It gives up after this many times its `cost`.
+    allowance = np.inf
 
     @staticmethod
     def refusal(form: Form, settings: Settings) -> str:
@@ -132,6 +134,9 @@ class AdmmEngine(Engine):
             distance = float(np.linalg.norm(move) / np.maximum(np.linalg.norm(z), self._size))
             if not distance > tolerance or time.time() > majorant.deadline:
                 break
+            if count > self.allowance * _TYPICAL_STEPS:
+                self._z, self._dual = z, (v - z) / step / steepness
+                raise SolverError("it converges slowly")
             epoch += 1
             first = distance if epoch == 1 else first
             if epoch > 1 and (distance <= PROGRESS * first or epoch >= max(LONG * count, 10)):

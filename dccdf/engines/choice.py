@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 
@@ -34,6 +35,9 @@ ENGINES = (
 NAMES = ("auto", "cvxpy", "active_set", "admm")
 #: After this many failures in a row, an engine is only a delay.
 PATIENCE = 3
+#: ADMM is quick on sparse solutions and crawls on dense ones. It yields a subproblem once it has
+#: spent this many times the next engine's cost.
+OVERRUN = 2.5
 
 
 def choose(form: Form, settings: Settings) -> list[type[Engine]]:
@@ -51,6 +55,13 @@ def choose(form: Form, settings: Settings) -> list[type[Engine]]:
         other = next((engine.name for engine in able if engine.name in NAMES), "auto")
         raise ValueError(f"{reasons[settings.engine]}. Use engine={other!r}.")
     return asked + [ConicEngine] * (ConicEngine in able and ConicEngine not in asked)
+
+
+def _made(kind: type[Engine], other: type[Engine] | None, settings: Settings, form: Form) -> Engine:
+    engine = kind(form, settings)
+    if other is not None and isinstance(engine, AdmmEngine):
+        engine.allowance = OVERRUN * other.cost(form).seconds / kind.cost(form).seconds
+    return engine
 
 
 @dataclass
@@ -72,7 +83,11 @@ class Fallbacks:
         #: The latest point of any kind, around which to take a closer look.
         self._x = form.scaling.centre
         engines = choose(form, settings)
-        self._ways = [_Way(engine.name, partial(engine, settings=settings)) for engine in engines]
+        nexts = engines[1:] if settings.engine == "auto" else []
+        self._ways = [
+            _Way(engine.name, partial(_made, engine, other, settings))
+            for engine, other in zip_longest(engines, nexts)
+        ]
         if ConicEngine in engines:
             conic = partial(ConicEngine, settings=settings)
             self._ways.append(

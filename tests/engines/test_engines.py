@@ -172,3 +172,10 @@ def test_the_choice_follows_structure_and_size():
     z, steps = cp.Variable(3000), np.arange(3000) // 1000
     jumps = dccdf.MCP(0.1)(cp.diff(z))
     assert dccdf.solve(cp.Problem(cp.Minimize(cp.norm1(z - steps) + jumps))).solver == "semismooth"
+
+
+def test_admm_yields_a_dense_solution_to_the_next_engine(capsys):
+    A = np.random.default_rng(0).normal(size=(320, 1024))
+    y = A @ (1 / np.arange(1, 1025))
+    assert dccdf.recover(A, y, dccdf.L1(), verbose=True).solver == "active_set"
+    assert "fallback from admm: it converges slowly" in capsys.readouterr().out
