@@ -8,6 +8,7 @@ from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.errors import ConvergenceWarning, DCError
 from dccdf.penalties import *  # noqa: F403
 from dccdf.recovery import Path, path, recover
+from dccdf.selection import Score, Selection, select
 from dccdf.solving import is_dc, solve
 
 __version__ = "0.1.0"
@@ -17,10 +18,13 @@ __all__ = [
     "Iterate",
     "Path",
     "Result",
+    "Score",
+    "Selection",
     "Status",
     "is_dc",
     "path",
     "recover",
+    "select",
     "solve",
 ]
 __all__ += penalties.__all__

@@ -1,4 +1,4 @@
-"""Pictures of penalties, solves, paths and sweeps. They need the ``plot`` extra.
+"""Pictures of penalties, solves, paths, selections and sweeps. They need the ``plot`` extra.
 
 Each function draws on `ax` and returns it. Without one, it opens a new pyplot figure. None shows
 or saves a figure, or changes a Matplotlib setting. Other keywords go to ``ax.plot``, unless stated.
@@ -17,11 +17,21 @@ from dccdf.extras import require
 from dccdf.numerics import Array
 from dccdf.penalties import Penalty
 from dccdf.recovery import Path
+from dccdf.selection import Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["cdf", "convergence", "dc_parts", "path", "pdf", "phase_diagram", "success_curves"]
+__all__ = [
+    "cdf",
+    "convergence",
+    "dc_parts",
+    "path",
+    "pdf",
+    "phase_diagram",
+    "scores",
+    "success_curves",
+]
 
 #: At this many points a jump looks vertical, and a corner sharp.
 POINTS = 1001
@@ -134,6 +144,38 @@ def path(result: Path, *, ax: Axes | None = None, **style: Any) -> Axes:
         ax.plot(lams, coefs[:, j], **{"label": f"z[{j}]", **style})
     ax.axvline(result.lams[result.best_index], color="black", linestyle="--", linewidth=1)
     ax.xaxis.set_inverted(True)
+    return ax
+
+
+def scores(result: Selection, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """Draw each family's score over ℓ1's against its scale, with standard errors.
+
+    A candidate that has no scale is a level line, and a ring marks the one chosen. Other keywords
+    go to ``ax.errorbar``.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import dccdf
+    >>> A = np.random.default_rng(0).normal(size=(20, 40))
+    >>> chosen = dccdf.select(A, A @ 0.7 ** np.arange(40), dccdf.TL1(), scales=[0.1, 1])
+    >>> ax = scores(chosen, ax=Figure().add_subplot())
+    """
+    _check(result, Selection)
+    ax = _axes(ax, "scale", "score over ℓ1's, dB")
+    keys = [score.family or score.penalty for score in result.scores]
+    for index, key in enumerate(dict.fromkeys(keys)):
+        own = [s for s, its in zip(result.scores, keys, strict=True) if its == key]
+        if own[0].family is None:
+            color = "black" if own[0] is result.baseline else f"C{index}"
+            ax.axhline(own[0].gain, color=color, linestyle="--", linewidth=1, label=repr(key))
+            continue
+        points = np.transpose(sorted((s.scale, s.gain, s.gain_error) for s in own))
+        ax.errorbar(*points, **{"label": repr(key), "marker": ".", "color": f"C{index}", **style})
+        ax.set_xscale("log")
+    for score in (s for s in result.scores if s.scale and s.penalty is result.penalty):
+        ax.plot(score.scale or 0, score.gain, "ko", markersize=11, fillstyle="none")
+    ax.legend(loc="lower left", fontsize="small")
     return ax
 
 

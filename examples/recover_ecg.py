@@ -1,4 +1,4 @@
-"""Recover an ECG of 1,024 samples from 320 random measurements, with ℓ1 and with a CDF penalty.
+"""Recover an ECG of 1,024 samples from 320 random measurements, with a penalty chosen from them.
 
 The signal is the one that PyWavelets ships. It is nearly sparse in a wavelet basis, so the model
 looks for the wavelet coefficients z with the least J(z) that reproduce the measurements.
@@ -26,17 +26,17 @@ def snr(signal, estimate):
     return 20 * np.log10(np.linalg.norm(signal) / np.linalg.norm(signal - estimate))
 
 
-def recover(A, y, J):
+def solve(A, y, J):
     z = cp.Variable(A.shape[1])
-    problem = cp.Problem(cp.Minimize(J(z)), [A @ z == y])
-    print(f"\nMinimising {J}")
-    dccdf.solve(problem, verbose=True)
+    dccdf.solve(cp.Problem(cp.Minimize(J(z)), [A @ z == y]), tol=1e-3)
     return z.value
 
 
-def draw(signal, estimates, path):
-    figure = Figure(figsize=(9, 5.5), layout="constrained")
-    axes = figure.subplots(len(estimates), sharex=True, sharey=True)
+def draw(signal, estimates, selection, path):
+    figure = Figure(figsize=(13, 5.5), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
+    dccdf.plots.scores(selection, ax=right.subplots()).set_title("Candidates, on held-out rows")
+    axes = left.subplots(len(estimates), sharex=True, sharey=True)
     for ax, (name, estimate) in zip(axes, estimates.items(), strict=True):
         ax.plot(estimate, linewidth=0.8, label="recovered")
         ax.plot(signal, "k", linewidth=0.8, label="ECG")
@@ -57,17 +57,17 @@ def main(arguments=None):
     sensor = np.random.default_rng(options.seed).normal(size=(MEASUREMENTS, signal.size))
     A, y = sensor @ basis, sensor @ signal
 
-    by_l1 = recover(A, y, dccdf.L1())
-    # The scale comes from the measurements alone. They can pin down about a quarter as many
-    # coefficients as there are of them, so the penalty should bend at the smallest of those.
-    scale = np.sort(abs(by_l1))[-MEASUREMENTS // 4]
-    by_cdf = recover(A, y, dccdf.Weibull(shape=1, scale=round(scale, 1)))
+    # Rows of A are held out and predicted, so the choice needs no knowledge of the signal.
+    selection = dccdf.select(A, y, tol=1e-3, verbose=True)
+    print(selection)
 
-    estimates = {"ℓ1": basis @ by_l1, "Weibull": basis @ by_cdf}
+    # The chosen penalty goes into any CVXPY model.
+    penalties = {"ℓ1": dccdf.L1(), "The chosen penalty": selection.penalty}
+    estimates = {name: basis @ solve(A, y, J) for name, J in penalties.items()}
     low, high = (snr(signal, estimate) for estimate in estimates.values())
-    print(f"\nSNR with l1:      {low:.1f} dB\nSNR with Weibull: {high:.1f} dB")
-    print(f"Gain:             {high - low:.1f} dB")
-    draw(signal, estimates, options.output)
+    print(f"\nSNR with l1:         {low:.1f} dB\nSNR with the choice: {high:.1f} dB")
+    print(f"Gain:                {high - low:.1f} dB")
+    draw(signal, estimates, selection, options.output)
     print(f"Saved {options.output}")
     return high - low
 

@@ -39,8 +39,8 @@ def example(monkeypatch):
     return run
 
 
-def test_the_ecg_gains_three_decibels(example):
-    assert example("recover_ecg") >= 3
+def test_the_ecg_gains_five_decibels(example):
+    assert example("recover_ecg") >= 5
     assert Path("ecg.png").stat().st_size
 
 

@@ -11,7 +11,7 @@ import dccdf
 from benchmarks.differential import Case, check
 
 LAYERS = [
-    {"errors", "extras", "numerics"},
+    {"errors", "extras", "numerics", "tables"},
     {"parallel", "cvxpy_api", "cones"},
     {"expressions"},
     {"penalties"},
@@ -19,6 +19,7 @@ LAYERS = [
     {"engines"},
     {"algorithms"},
     {"inputs", "solving", "recovery"},
+    {"selection"},
     {"__init__"},
     {"estimators", "experiments", "theory"},
     {"plots"},

@@ -8,6 +8,7 @@ from scipy.special import betaincinv
 
 from dccdf.algorithms.options import check_amount
 from dccdf.numerics import Array
+from dccdf.tables import markdown
 
 
 class Failure(NamedTuple):
@@ -22,7 +23,7 @@ class Failure(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The outcome of `sweep`. Printing it gives a Markdown table of the successes.
+    """The outcome of `sweep`. It prints as a table of the successes, and the cause of the misses.
 
     The grid has an axis for `m` and then one for `s`, unless that was a single number. Each
     dictionary maps a method's name to an array over the grid.
@@ -38,6 +39,9 @@ class Sweep:
         The largest error that is a success. `dataclasses.replace` rescores with another.
     failures : tuple of Failure
         They count as misses.
+    excesses : dict of ndarray
+        The objective at the answer less that at the signal, for each trial. It is −∞ if the signal
+        is not feasible, and NaN unless the method is a penalty or a partial of `recover`.
 
     Examples
     --------
@@ -56,6 +60,7 @@ class Sweep:
     errors: dict[str, Array] = field(repr=False)
     tol: float
     failures: tuple[Failure, ...] = field(default=(), repr=False)
+    excesses: dict[str, Array] = field(default_factory=dict, repr=False)
 
     @property
     def trials(self) -> Array:
@@ -78,6 +83,22 @@ class Sweep:
         trials = np.where(self.trials > 0, self.trials, np.nan)
         return {name: count / trials for name, count in self.successes.items()}
 
+    @property
+    def penalty_misses(self) -> dict[str, Array]:
+        """The number of misses whose objective is no higher than the signal's.
+
+        No search could mend these: the signal is not the one minimiser.
+        """
+        return self._misses(np.less_equal)
+
+    @property
+    def search_misses(self) -> dict[str, Array]:
+        """The number of misses whose objective is higher than the signal's.
+
+        These are local minima, which `restarts` may leave. The signal need not be the global one.
+        """
+        return self._misses(np.greater)
+
     def intervals(self, confidence: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Return the lower and upper ends of each rate's exact (Clopper–Pearson) interval."""
         if not 0 < check_amount(confidence, "confidence") < 1:
@@ -96,10 +117,18 @@ class Sweep:
             counts = np.stack([successes, self.trials], axis=-1).reshape(self.m.size, -1, 2)
             for m, row in zip(self.m.flat, counts, strict=True):
                 rows.append([name, str(m), *(f"{k}/{n}" for k, n in row)])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
-        lines.insert(1, "|" + "|".join("-" * (width + 2) for width in widths) + "|")
-        return "\n".join(lines)
+        blame = [
+            f"{name}: the penalty is at fault in {own} misses, and the search in {other}."
+            for name, counts in self.penalty_misses.items()
+            if (own := counts.sum()) + (other := self.search_misses[name].sum())
+        ]
+        return "\n".join([markdown(rows), *[""] * bool(blame), *blame])
+
+    def _misses(self, compare: np.ufunc) -> dict[str, Array]:
+        return {
+            name: (compare(excess, 0) & (self.errors[name] > self.tol)).sum(axis=-1)
+            for name, excess in self.excesses.items()
+        }
 
     @property
     def _finished(self) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from dccdf.algorithms.options import Options, check_amount, check_count
 from dccdf.experiments.problems import gaussian
 from dccdf.experiments.result import Failure, Sweep
-from dccdf.experiments.trial import Method, Trial
+from dccdf.experiments.trial import Mark, Method, Trial
 from dccdf.numerics import Array
 from dccdf.parallel import run_tasks
 from dccdf.penalties import Penalty
@@ -73,6 +73,9 @@ def sweep(
     |--------|----|-------|--------|
     | L1()   | 20 | 5/5   | 0/5    |
     | L0()   | 20 | 5/5   | 0/5    |
+    <BLANKLINE>
+    L1(): the penalty is at fault in 5 misses, and the search in 0.
+    L0(): the penalty is at fault in 0 misses, and the search in 5.
     """
     if not callable(problem):
         raise TypeError(f"problem must be a function, such as gaussian, not {problem!r}.")
@@ -84,7 +87,7 @@ def sweep(
     for key in keys[: len(cells)]:  # sizes that the problem refuses are an error, and no failure
         trial.instance(key)
 
-    scores: list[list[float | str]] = []
+    scores: list[list[Mark | str]] = []
     outputs = run_tasks(trial, keys, n_jobs, "trials" if progress else None)
     with suppress(KeyboardInterrupt), closing(outputs):
         for output in outputs:
@@ -92,9 +95,9 @@ def sweep(
                 output = [repr(output) for _ in trial.methods]
             scores.append(output)
 
-    errors, failures = np.full((len(keys), len(trial.methods)), np.nan), []
-    for row, key, found in zip(errors, keys, scores, strict=False):
-        row[:] = [np.inf if isinstance(score, str) else score for score in found]
+    marks, failures = np.full((len(keys), len(trial.methods), 2), np.nan), []
+    for row, key, found in zip(marks, keys, scores, strict=False):
+        row[:] = [(np.inf, np.nan) if isinstance(score, str) else score for score in found]
         pairs = zip(trial.methods, found, strict=True)
         failures += [Failure(name, *key, why) for name, why in pairs if isinstance(why, str)]
     if failures:
@@ -103,8 +106,9 @@ def sweep(
     if len(scores) < len(keys):
         message = f"The sweep was interrupted after {len(scores)} of {len(keys)} instances."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    errors = np.moveaxis(errors.T.reshape(-1, trials, *m.shape, *s.shape), 1, -1)
-    return Sweep(m, s, dict(zip(trial.methods, errors, strict=True)), tol, tuple(failures))
+    marks = np.moveaxis(marks.T.reshape(2, -1, trials, *m.shape, *s.shape), 2, -1)
+    errors, excesses = (dict(zip(trial.methods, part, strict=True)) for part in marks)
+    return Sweep(m, s, errors, tol, tuple(failures), excesses)
 
 
 def _named(methods: Any) -> dict[str, Method]:

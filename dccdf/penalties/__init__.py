@@ -16,6 +16,7 @@ from dccdf.penalties.catalogue.gamma import (
 from dccdf.penalties.catalogue.piecewise import L0, MCP, SCAD, CappedL1, UQuadratic
 from dccdf.penalties.custom.penalty import folded, from_cdf, from_pdf
 from dccdf.penalties.custom.sample import from_sample
+from dccdf.penalties.scales import stretched
 
 __all__ = [
     "GERF",
@@ -43,4 +44,5 @@ __all__ = [
     "from_cdf",
     "from_pdf",
     "from_sample",
+    "stretched",
 ]

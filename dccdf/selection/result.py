@@ -1,0 +1,99 @@
+"""What `select` reports."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dccdf.algorithms.result import Result
+from dccdf.numerics import Array
+from dccdf.penalties import L1, Penalty
+from dccdf.tables import markdown
+
+#: A printed table has this many candidates, and ℓ1.
+SHOWN = 6
+
+
+class Score(NamedTuple):
+    """How well one candidate did. Each figure is in decibels, and higher is better.
+
+    Attributes
+    ----------
+    penalty : Penalty
+    family, scale : Penalty, float
+        In a search of scales, `penalty` is ``stretched(family, scale)``. Otherwise both are None.
+    snr, error : float
+        The power of what was to be predicted over that of the misfit, and its standard error.
+    gain, gain_error : float
+        The same less ℓ1's on the same rows or signals, which is known far better.
+    count : int
+        How many held-out rows or signals it was scored on.
+    """
+
+    penalty: Penalty
+    family: Penalty | None
+    scale: float | None
+    snr: float
+    error: float
+    gain: float
+    gain_error: float
+    count: int  # type: ignore[assignment]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The outcome of `select`. It prints as a ranked table.
+
+    Attributes
+    ----------
+    penalty : Penalty
+        The one chosen.
+    result : Result
+        That of `recover` with it, on all the rows.
+    scores : tuple of Score
+        Each candidate's and ℓ1's, the best first. Those that were dropped after the first fold
+        come after the others.
+    failures : tuple of (Penalty, str)
+        The candidates that were left out, and why.
+    complete : bool
+        False if Ctrl-C cut the scoring short.
+    """
+
+    penalty: Penalty
+    result: Result
+    scores: tuple[Score, ...]
+    failures: tuple[tuple[Penalty, str], ...] = ()
+    complete: bool = True
+    _unit: str = "rows"
+
+    @property
+    def x(self) -> Array | None:
+        """The solution on all the rows."""
+        return self.result.x
+
+    @property
+    def baseline(self) -> Score | None:
+        """ℓ1's score."""
+        return next((score for score in self.scores if score.penalty == L1()), None)
+
+    def table(self, limit: int | None = None) -> str:
+        """Return the first `limit` scores, or all, and ℓ1's, as a Markdown table."""
+        rows = [["", "penalty", "score, dB", "over l1, dB", self._unit]]
+        for rank, score in enumerate(self.scores):
+            if limit is None or rank < limit or score is self.baseline:
+                gain = "" if score is self.baseline else _figure(score.gain, score.gain_error, "+")
+                snr = _figure(score.snr, score.error)
+                rows.append([str(rank + 1), repr(score.penalty), snr, gain, str(score.count)])
+        return markdown(rows)
+
+    def __repr__(self) -> str:
+        is_exact = self.result.likely_exact
+        notes = [f"Chosen: {self.penalty!r}{', whose fit is likely exact' * is_exact}."]
+        if len(self.scores) > SHOWN + 1:
+            notes.append(f"{len(self.scores)} were scored: .table() shows them all.")
+        notes += [f"Left out: {penalty!r}: {reason}" for penalty, reason in self.failures]
+        notes += ["The scoring was interrupted."] * (not self.complete)
+        return "\n".join([self.table(SHOWN if len(self.scores) > SHOWN + 1 else None), "", *notes])
+
+
+def _figure(value: float, error: float, sign: str = "") -> str:
+    """Its characters are ASCII, which every console takes. One signal gives no error."""
+    return f"{value:{sign}.1f}" + f" +/- {error:.1f}" * (error >= 0)

@@ -1,0 +1,178 @@
+"""Score the candidates: all of them in the first trials, and the contenders in the rest."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dccdf.algorithms.options import Options
+from dccdf.numerics import FEASIBLE, Array
+from dccdf.parallel import run_tasks
+from dccdf.penalties import L1, Penalty
+from dccdf.penalties.scales import has_scale, knee, stretched
+from dccdf.penalties.surrogates import has_pole
+from dccdf.selection.result import Score
+from dccdf.selection.trials import Trial, attempt
+
+#: The data's size is the magnitude of this rank in the ℓ1 solution, as a share of the rows. They
+#: pin down about that many entries, so a penalty should level off near the least of those.
+RANK = 0.25
+#: A family's knee is put at this multiple of that size, and halved until there are so many scales.
+WIDEST, SCALES = 4.0, 5
+#: It is halved again while the last scale leads by this many decibels, up to so many scales.
+LEADING, MOST_SCALES = 0.2, 16
+#: After the first trials, so many go on, of those that trail the best by few standard errors.
+CONTENDERS, TRAILING = 7, 2.5
+
+
+@dataclass(eq=False)
+class Candidate:
+    """A penalty, and its losses in each trial so far."""
+
+    penalty: Penalty
+    family: Penalty | None = None
+    scale: float | None = None
+    losses: dict[Trial, Array] = field(default_factory=dict)
+    failure: str = ""
+
+
+@dataclass(eq=False)
+class Chain:
+    """A family's candidates in one trial, from wide to narrow. Each begins where the last ended."""
+
+    trial: Trial
+    candidates: list[Candidate]
+    start: Array | None = None
+    done: int = 0
+
+
+class Search:
+    """Keeps the scores as they come, so that an interrupt loses none. `bar` counts the solves."""
+
+    def __init__(self, trials: list[Trial], options: Options, n_jobs: int | None, bar: Any) -> None:
+        self._trials, self._options, self._n_jobs, self._bar = trials, options, n_jobs, bar
+        self.baseline = Candidate(L1())
+        self.candidates = [self.baseline]
+        self._starts: dict[Trial, Array] = {}
+
+    def run(self, penalties: Sequence[Penalty], scales: Any, first: int) -> None:
+        """Score the penalties at `scales`, which is a list, "auto" or None."""
+        count = len(penalties) * (SCALES if isinstance(scales, str) else len(scales or [1]))
+        later = len(self._trials) - first
+        self._expect(len(self._trials) + first * count + later * min(count, CONTENDERS))
+        self._follow(chains := [Chain(trial, [self.baseline]) for trial in self._trials])
+        self._starts = {chain.trial: chain.start for chain in chains if chain.start is not None}
+        if not self._starts:
+            return
+        self.baseline.failure, trials = "", list(self._starts)  # the others have no solution
+        families = [self._family(J, scales) for J in penalties if self.baseline.penalty != J]
+        self._follow(chains := self._chains(families, trials[:first]))
+        while isinstance(scales, str) and sum(map(self._extended, families)):
+            self._follow(chains)
+        kept = self._contenders()
+        chains = self._chains([[c for c in own if c in kept] for own in families], trials[first:])
+        self._expect(sum(len(chain.candidates) for chain in chains))
+        self._follow(chains)
+
+    def scores(self) -> tuple[Score, ...]:
+        """Return those of the candidates that have any, the best first."""
+        scores = []
+        for c in (c for c in self.candidates if c.losses and not c.failure):
+            figures = *_compared(c), *_compared(c, self.baseline)
+            count = sum(losses.size for losses in c.losses.values())
+            scores.append(Score(c.penalty, c.family, c.scale, *figures, count))
+        return tuple(sorted(scores, key=lambda score: (-score.count, -round(score.gain, 2))))
+
+    def failures(self) -> tuple[tuple[Penalty, str], ...]:
+        return tuple((c.penalty, c.failure) for c in self.candidates if c.failure)
+
+    def _family(self, penalty: Penalty, scales: Any) -> list[Candidate]:
+        try:
+            if scales is None or not has_scale(penalty):
+                family = [Candidate(penalty)]
+            else:
+                if isinstance(scales, str):
+                    widest = WIDEST * self._size() / knee(penalty)
+                    scales = [_rounded(widest / 2**k) for k in range(SCALES)]
+                family = [Candidate(stretched(penalty, s), penalty, s) for s in scales]
+        except Exception as error:  # the user's CDF
+            family = [Candidate(penalty, failure=repr(error))]
+        self.candidates += family
+        return family
+
+    def _size(self) -> float:
+        sizes = []
+        for trial, z in self._starts.items():
+            t = np.sort(abs(z) * (trial.whole.weights > 0))[::-1]
+            large = t[: int(np.ceil(RANK * trial.whole.system.y.size))]
+            sizes.append(large[large > FEASIBLE * t[0]].min(initial=t[0]))
+        return float(np.median(sizes)) or 1.0
+
+    def _extended(self, family: list[Candidate]) -> bool:
+        """Add a narrower scale if the last is clearly the best, and return whether it was."""
+        *others, last = family
+        if last.failure or not (last.family and last.scale) or len(family) == MOST_SCALES:
+            return False
+        if any(_compared(last, other)[0] < LEADING for other in others if not other.failure):
+            return False
+        scale = _rounded(last.scale / 2)
+        family.append(Candidate(stretched(last.family, scale), last.family, scale))
+        self.candidates.append(family[-1])
+        self._bar.total += len(last.losses)
+        return True
+
+    def _contenders(self) -> list[Candidate]:
+        alive = [c for c in self.candidates[1:] if not c.failure]
+        alive.sort(key=lambda candidate: -_compared(candidate)[0])
+        gaps = [_compared(alive[0], candidate) for candidate in alive[:CONTENDERS]]
+        return [c for c, (gap, by) in zip(alive, gaps, strict=False) if not gap > TRAILING * by]
+
+    def _chains(self, families: list[list[Candidate]], trials: list[Trial]) -> list[Chain]:
+        """A candidate by itself is solved as `recover` would solve it."""
+        return [
+            Chain(trial, family, None if family[0].family is None else self._starts[trial])
+            for trial in trials
+            for family in families
+            if family and not all(candidate.failure for candidate in family)
+        ]
+
+    def _follow(self, chains: list[Chain]) -> None:
+        """Take every chain to its end. Their next solves make a round, which may run on workers."""
+        while busy := [chain for chain in chains if chain.done < len(chain.candidates)]:
+            with closing(run_tasks(attempt, list(map(self._task, busy)), self._n_jobs)) as answers:
+                for chain, z in zip(busy, answers, strict=True):
+                    candidate, chain.done = chain.candidates[chain.done], chain.done + 1
+                    if isinstance(z, np.ndarray):
+                        chain.start, candidate.losses[chain.trial] = z, chain.trial.losses(z)
+                    else:
+                        candidate.failure = z if isinstance(z, str) else repr(z)
+                    self._bar.update()
+
+    def _task(self, chain: Chain) -> tuple[Trial, Penalty, Array | None, Options]:
+        """The next scale is a short step of continuation. The first, or a pole, needs them all."""
+        penalty, options = chain.candidates[chain.done].penalty, self._options
+        is_far = chain.start is None or not chain.done or has_pole(penalty)
+        options = replace(options, continuation=is_far and options.narrows)
+        return chain.trial, penalty, chain.start, options
+
+    def _expect(self, solves: int) -> None:
+        """Tell the bar how many are to come, beside the last one on all the rows."""
+        self._bar.total = self._bar.n + solves + 1
+
+
+def _compared(one: Candidate, other: Candidate | None = None) -> tuple[float, float]:
+    """Return a score, less another's in the same trials, and the standard error of that."""
+    trials = [trial for trial in one.losses if other is None or trial in other.losses]
+
+    def influences(candidate: Candidate) -> Array:
+        return trials[0].influences(np.hstack([candidate.losses[trial] for trial in trials]))
+
+    values = influences(one) - (0 if other is None else influences(other))
+    error = values.std(ddof=1) / np.sqrt(values.size) if values.size > 1 else np.nan
+    return float(values.mean()), float(error)
+
+
+def _rounded(scale: float) -> float:
+    return float(f"{scale:.2g}")

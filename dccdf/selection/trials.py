@@ -1,0 +1,126 @@
+"""The problems on which candidates are scored: folds of the rows, or examples of the signal."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dccdf.algorithms.options import Options
+from dccdf.algorithms.reporting import failure_message
+from dccdf.algorithms.result import Status
+from dccdf.numerics import Array
+from dccdf.penalties import Penalty
+from dccdf.penalties.checks import as_numbers
+from dccdf.problem.affine import product, selection
+from dccdf.problem.least_squares import System
+from dccdf.recovery.problem import Recovery
+
+#: A fold is one row in so many. Holding out more would favour what suits fewer measurements.
+FOLDS = 10
+#: Folds are added until they hold this many rows, which tells scores apart to about 0.3 dB. One
+#: fold needs no more than twice as many.
+ROWS = 160
+#: An error this small, relative to the data, is exact. Such scores tie, at 120 dB.
+EXACT = 1e-6
+DECIBELS = 10 / np.log(10)
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Solve without some rows, and predict those."""
+
+    whole: Recovery
+    held: Array
+    #: What each row's misfit is multiplied by, after which y has the power 1.
+    factors: Array
+
+    def problem(self) -> Recovery:
+        whole, (A, y) = self.whole, (self.whole.system.A, self.whole.system.y)
+        kept = np.setdiff1d(np.arange(y.size), self.held)
+        rows = product(selection(kept, y.size), A) if whole.system.is_operator else A[kept]
+        fewer, share = replace(whole, system=System(rows, y[kept])), kept.size / y.size
+        if whole.noise is None:
+            return replace(fewer, weights=share * whole.weights)
+        return replace(fewer, noise=np.sqrt(share) * whole.noise)
+
+    def losses(self, z: Array) -> Array:
+        return abs(self.factors * self.whole.system.residual(z))[self.held] ** 2 + EXACT**2
+
+    @staticmethod
+    def influences(losses: Array) -> Array:
+        """Return values whose mean is the score, and whose spread gives its standard error."""
+        return -DECIBELS * (np.log(losses.mean()) + losses / losses.mean() - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """Measure a known signal, and recover it."""
+
+    whole: Recovery
+    x: Array
+    noise: Array
+
+    def problem(self) -> Recovery:
+        A = self.whole.system.A
+        return replace(self.whole, system=System(A, A @ self.x + self.noise))
+
+    def losses(self, z: Array) -> Array:
+        return np.array([(np.linalg.norm(z - self.x) / np.linalg.norm(self.x)) ** 2 + EXACT**2])
+
+    @staticmethod
+    def influences(losses: Array) -> Array:
+        """Each signal has a score of its own, so that the hardest does not hide the others."""
+        return -DECIBELS * np.log(losses)
+
+
+Trial = Fold | Example
+
+
+def folds(whole: Recovery, rng: np.random.Generator) -> list[Trial]:
+    """Return disjoint folds at random. An equality has no units, so each row counts alike."""
+    system, m = whole.system, whole.system.y.size
+    if m < FOLDS:
+        raise ValueError(
+            f"A has {m} rows, too few to hold any out: that takes {FOLDS}. "
+            "Pass examples as signals=, or call recover."
+        )
+    factors = system.equilibrated()[1] if whole.noise == 0 else np.ones(m)
+    factors = factors * np.sqrt(m) / (np.linalg.norm(factors * system.y) or 1.0)
+    parts = np.array_split(rng.permutation(m), FOLDS)[: -(-ROWS * FOLDS // m)]
+    return [Fold(whole, held[: 2 * ROWS], factors) for held in parts]
+
+
+def examples(whole: Recovery, signals: Any, rng: np.random.Generator) -> list[Trial]:
+    """Return a trial for each signal, with normal noise of the length that the problem allows."""
+    (m, N), kind = whole.system.A.shape, whole.system.y.dtype
+    shapes = list(map(np.shape, signals)) if isinstance(signals, list | tuple) else []
+    if any(shapes) and (wrong := [shape for shape in shapes if shape != (N,)]):
+        raise ValueError(f"Each of signals needs the length {N}, not the shape {wrong[0]}.")
+    X = np.atleast_2d(as_numbers(signals, "signals"))
+    if not X.size:
+        raise ValueError("signals is empty.")
+    if X.ndim > 2 or X.shape[1] != N:
+        hint = " It looks transposed: pass a signal in each row." * (len(X) == N)
+        raise ValueError(f"Each of signals needs the length {N}, but its shape is {X.shape}.{hint}")
+    if not X.any(axis=1).all():
+        raise ValueError(
+            f"signals[{X.any(axis=1).argmin()}] is zero, and so has no relative error."
+        )
+    if X.dtype.kind == "c" != kind.kind:
+        raise TypeError("signals is complex, but A and y are real.")
+    noises = rng.standard_normal((len(X), m * (1 + (kind.kind == "c")))).view(kind)
+    noises *= (whole.noise or 0.0) / np.linalg.norm(noises, axis=1, keepdims=True)
+    return [Example(whole, x, noise) for x, noise in zip(X, noises, strict=True)]
+
+
+def attempt(task: tuple[Trial, Penalty, Array | None, Options]) -> Array | str:
+    """Return a trial's solution under a penalty and from a start, or why there is none."""
+    trial, penalty, start, options = task
+    outcome, result = replace(trial.problem(), penalty=penalty).solve(options, start)
+    if outcome.error is not None:
+        raise outcome.error
+    is_usable = outcome.status in (Status.CONVERGED, Status.MAX_ITERS, Status.TIME_LIMIT)
+    if is_usable and outcome.best is not None and outcome.best.is_feasible:
+        assert result.x is not None
+        return result.x
+    return failure_message(outcome) or f"{outcome.status}: {outcome.message}"
