@@ -106,7 +106,11 @@ def lognormal():
 
 def like_l1(scale):
     """Return what makes a penalty that leaves 0 as ℓ1 does."""
-    return lambda: lambda e: scale * dccdf.Exponential(scale)(e)
+    return partial(partial, _like_l1, scale)
+
+
+def _like_l1(scale, e):
+    return scale * dccdf.Exponential(scale)(e)
 
 
 SENSING = {

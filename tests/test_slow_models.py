@@ -29,7 +29,7 @@ def test_fractions_of_one_matrix_share_a_cone(mean):
     """The likeliest covariance is that of the sample."""
     Y, S = np.random.default_rng(0).normal(size=(9, 3)), cp.Variable((3, 3), symmetric=True)
     problem = cp.Problem(cp.Minimize(cp.log_det(S) + mean([cp.matrix_frac(y, S) for y in Y])))
-    assert len(Model(problem).form.atoms) == 2
+    assert [len(atom.inputs) for atom in Model(problem).form.atoms] == [9, 9]
     assert dccdf.solve(problem, start={S: np.eye(3)}).status == "converged"
     np.testing.assert_allclose(S.value, Y.T @ Y / 9, atol=1e-4)
 

@@ -32,6 +32,8 @@ FIRST, HIGHEST, SMOOTH = 1.0, 1e4, 1e3
 EASY, GROWTH, HARD = 4, 2.5, 30
 #: The share of the forces that may be left unbalanced: by an answer, and by a mere step to one.
 FINE, ROUGH = 1e-9, 1e-2
+#: That is a share of the largest force, or of this many times an entry's own cost.
+FAINT = 1e6
 #: Forces that vanish are taken to be this share of what the objective suggests.
 NEGLIGIBLE = 1e-2
 #: The rows are met to this share of the size of v, and the entries resolved to this one.
@@ -118,7 +120,7 @@ class SemismoothEngine(Engine):
         for index in range(STEPS):
             size = max(norm_inf(v), 1.0)
             steps = np.where(self._program.is_kinked, level, max(level, SMOOTH)) * (size / force)
-            is_done = partial(_is_balanced, v, steps, least, majorant.rough, anchor)
+            is_done = partial(self._is_balanced, v, steps, least, majorant.rough, anchor)
             at, count, is_met = self._step(v, y, forces, steps, is_done)
             y, forces, _, new = at
             if time.time() > majorant.deadline + GRACE:
@@ -195,11 +197,21 @@ class SemismoothEngine(Engine):
             raise SolverError("the constraints seem to have no solution")
         return _Iterate(at.y + taken * dy, at.forces + taken * push, w, v), taken
 
-
-def _is_balanced(
-    old: Array, steps: Array, least: float, rough: bool, anchor: Array | None, at: _Iterate
-) -> bool:
-    """Return whether a step was the last. Far from the anchor, another subproblem will follow."""
-    moved = 0.0 if anchor is None else norm_inf(at.v - anchor) / max(norm_inf(anchor), 1.0)
-    share = ROUGH if rough else min(max(moved**1.25, FINE), ROUGH)
-    return norm_inf((at.v - old) / steps) <= share * max(norm_inf(at.forces), least)
+    def _is_balanced(
+        self,
+        old: Array,
+        steps: Array,
+        least: float,
+        rough: bool,
+        anchor: Array | None,
+        at: _Iterate,
+    ) -> bool:
+        """Return whether a step was the last. While a penalty's entries move, more is to follow."""
+        moved = 0.0
+        for own, *_ in self._f.surrogates:
+            if anchor is not None:
+                start = anchor[own]
+                moved = max(moved, norm_inf(at.v[own] - start) / max(norm_inf(start), 1.0))
+        share = ROUGH if rough else min(max(moved**1.25, FINE), ROUGH)
+        allowed = share * np.minimum(max(norm_inf(at.forces), least), self._program.costs * FAINT)
+        return bool((abs(at.v - old) <= steps * allowed).all())

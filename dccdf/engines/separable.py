@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.fft import dct
 
 from dccdf.engines.base import Cost
 from dccdf.engines.multipliers import completed
@@ -35,9 +36,13 @@ class Layout:
         self.form, bounds = form, form.bounds
         is_taken, is_grouped = np.zeros((2, form.size), dtype=bool)
         is_bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
-        atoms: list[Any] = [term.argument for term in form.terms]
-        atoms += sorted((a for _, a in form.objective.convex), key=lambda a: kind_of(a) == "square")
+        terms: Any = [t.argument for t in sorted(form.terms, key=lambda t: t.penalty.is_concave)]
+        curved = [term.argument for term in form.terms if not term.penalty.is_concave]
+        losses = sorted((a for _, a in form.objective.convex), key=lambda a: kind_of(a) == "square")
+        atoms = terms + losses
         self.bare: list[Any] = []
+        #: Each ℓ1 loss or concave penalty on the very entries of another, which gets its slopes.
+        self.hosts: dict[Any, Any] = {}
         for atom in (a for a in atoms if isinstance(a, Norms) and a.inputs.picks is not None):
             own, factors = atom.inputs.picks  # type: ignore[misc]
             if atom.degree == 2:
@@ -47,7 +52,11 @@ class Layout:
             if is_free and form.is_bare(atom) and factors.all() and np.bincount(own).max() == 1:
                 self.bare.append(atom)
                 is_taken[own], is_grouped[own] = True, atom.group > 1
-        self.copied = [atom for atom in atoms if atom not in self.bare]
+            elif atom.group == 1 and form.is_bare(atom) and atom not in curved:
+                for host in (a for a in terms if a in self.bare and a.group == 1):
+                    if np.array_equal(host.inputs.picks[0], own):
+                        self.hosts[atom] = host
+        self.copied = [atom for atom in atoms if atom not in [*self.bare, *self.hosts]]
         if form.ball:  # a bound on its square is the same ball
             self.copied.append(replace(form.ball[0], degree=1))
         rows = form.inequalities
@@ -106,6 +115,11 @@ class SeparableProgram:
         self.is_kinked = np.isfinite(box).any(axis=0)
         self._q, self._curvature = np.zeros((2, self.size))
         self._q[: form.size] = self._unit * form.objective.affine.adjoint(np.ones(1))
+        self._hosts, self._slopes = layout.hosts, dict.fromkeys(self._places, 0.0)
+        for atom in (atom for atom in layout.hosts if atom in losses):
+            self._slopes[layout.hosts[atom]] += losses.pop(atom) * atom.inputs.reach(self._unit)
+        #: A linear cost has to be balanced however small it is, or it may lead on for ever.
+        self.costs = np.where(self._q, abs(self._q), np.inf)
         pieces = [piece for pair in losses.items() if (piece := self._added(*pair))]
         if form.ball:
             own, sizes = self._places[copied[-1]]
@@ -126,14 +140,18 @@ class SeparableProgram:
 
     def objective(self, majorant: Majorant, anchor: Array | None) -> Separable:
         """Return a subproblem's objective, given the v of its anchor."""
-        q, curvature, pieces = self._q.copy(), self._curvature.copy(), []
+        q, curvature, slopes = self._q.copy(), self._curvature.copy(), dict(self._slopes)
+        surrogates = {}
         for term, surrogate in zip(self.form.terms, majorant.surrogates, strict=True):
             atom: Any = term.argument
-            (own, sizes), (S, pull) = (
-                self._places[atom],
-                convexified(term, surrogate, majorant.anchor),
-            )
-            pieces.append(Piece(own, atom.group, S := S.stretched(1 / sizes)))
+            S, pull = convexified(term, surrogate, majorant.anchor)
+            if host := self._hosts.get(atom):
+                own, factors = atom.inputs.picks
+                slopes[host] = slopes[host] + S.slope * abs(factors) * self._unit[own]
+                q[own] -= 0.0 if pull is None else pull * factors * self._unit[own]
+                continue
+            own, sizes = self._places[atom]
+            S = surrogates[atom] = S.stretched(1 / sizes)
             if pull is not None:
                 signs = np.sign(atom.inputs.picks[1]) if atom in self._bare else 1.0
                 q[own] -= signs * atom.repeated(sizes) * pull
@@ -141,7 +159,11 @@ class SeparableProgram:
                 bend = atom.repeated(BEND * S.curvature * (S.knee > 0))
                 curvature[own] += bend
                 q[own] -= bend * anchor[own]
-        return replace(self._fixed, q=q, curvature=curvature, surrogates=tuple(pieces))
+        pieces = tuple(
+            Piece(self._places[a][0], a.group, replace(S, slope=S.slope + slopes[a]))
+            for a, S in surrogates.items()
+        )
+        return replace(self._fixed, q=q, curvature=curvature, surrogates=pieces)
 
     def solution(self, majorant: Majorant, v: Array, y: Array, name: str, noise: float) -> Solution:
         """`y` has the multipliers of the rows, and `noise` is relative to the largest entry."""
@@ -196,7 +218,9 @@ def _compressed(atom: Any, weights: Array) -> tuple[Any, Array]:
         return atom, weights
     rows = atom.inputs.rescaled(atom.repeated(np.sqrt(weights)))
     short = System(rows.matrix, rows.offset).compressed()
-    return Norms(Affine(short.A, short.y), 1, 2), np.ones(short.y.size)
+    # A triangle's last rows may be mere rounding, which would be scaled up. Mixed, all are alike.
+    A, y = (dct(part, axis=0, norm="ortho") for part in (short.A, short.y))
+    return Norms(Affine(A, y), 1, 2), np.ones(y.size)
 
 
 def _equilibrated(matrix: Any, unit: Array) -> Array:

@@ -33,7 +33,8 @@ class PenaltyAtom(_Penalised):
 
     def numeric(self, values: list[Any], rounding: Any = 0.0) -> np.float64:
         t, weights = np.abs(dense(values[0])), dense(values[1])
-        return np.sum(weights * self.penalty.cdf(np.where((t <= rounding) & (t < np.inf), 0.0, t)))
+        is_zero = (t <= rounding) & (t < np.inf) & (self.penalty._first_slope > 0)
+        return np.sum(weights * self.penalty.cdf(np.where(is_zero, 0.0, t)))
 
     def name(self) -> str:
         x, weights = self.args

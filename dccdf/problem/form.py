@@ -85,7 +85,12 @@ class Term:
     size: float = 1.0
 
     def __call__(self, x: Array) -> float:
-        return float(self.weights @ self.penalty.cdf(self.argument.rounded(x)))
+        return float(self.weights @ self.penalty.cdf(self.magnitudes(x)))
+
+    def magnitudes(self, x: Array) -> Array:
+        """Return them at x. Where f(0) = 0 they are small and not zero, and so are left alone."""
+        atom = self.argument
+        return atom.rounded(x) if self.penalty._first_slope else atom.value(atom.inputs(x))
 
 
 class Scaling(NamedTuple):
@@ -257,7 +262,7 @@ class Form:
 
     def point(self, x: Array) -> Point:
         """Evaluate the form at x."""
-        magnitudes = tuple(term.argument.rounded(x) for term in self.terms)
+        magnitudes = tuple(term.magnitudes(x) for term in self.terms)
         excesses = self.excesses(x) if self._sizes.size else self._sizes
         violation = norm_inf(excesses / self._sizes)
         if violation > self.tolerance / 10:  # worth the cost of sizing the rows at this very point

@@ -19,7 +19,7 @@ from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Cone
 from dccdf.problem.form import Form, Function, Scaling, Term
 from dccdf.problem.linear import Combination, LinearReader
-from dccdf.problem.recognition import Recogniser, pooled, unfolded
+from dccdf.problem.recognition import Recogniser, simplified, unfolded
 
 
 class Link(NamedTuple):
@@ -116,7 +116,7 @@ class FormReader:
         if place is not None:
             entries = np.arange(g.offset.size) if entries is None else entries
             self.links.append(Link(place, block, self._counts[block], entries, sign))
-        g, replaced = pooled(g, self._read)
+        g, replaced = simplified(g, self._read)
         self._seen.update(map(id, replaced))
         self._rows[block].append(g)
         self._counts[block] += g.offset.size

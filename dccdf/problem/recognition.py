@@ -14,7 +14,7 @@ from dccdf.numerics import dense, flat, positive
 from dccdf.problem.affine import Affine, product, scaled, selection, stack
 from dccdf.problem.atoms import Atom, Norms, SingularValues
 from dccdf.problem.composite import Composite, Cone
-from dccdf.problem.linear import Combination, LinearReader, summation
+from dccdf.problem.linear import Combination, LinearReader, summation, total
 
 #: Eigenvalues this far below the largest, on a unit diagonal, are rounding.
 NULL = 1e-14
@@ -170,20 +170,35 @@ def unfolded(g: Combination, read: LinearReader) -> tuple[Combination, Any]:
     return (g, origins) if rows.atoms or node.args[0].is_complex() else (rows, within)
 
 
-def pooled(g: Combination, read: LinearReader) -> tuple[Combination, list[Any]]:
-    """Return a sum with its terms c·xᵀP⁻¹x as one for each P, and the nodes that this replaces.
-
-    Each would have a semidefinite cone of its own, hardly smaller than the one that they share.
-    """
-    fractions = defaultdict(list)
+def simplified(g: Combination, read: LinearReader) -> tuple[Combination, list[Any]]:
+    """Return a sum in terms that are cheaper to solve with, and the nodes that those replace."""
+    parts, replaced, fractions = [], [], defaultdict(list)
     for node, C in g.atoms if g.offset.size == 1 else ():
-        if isinstance(node, api.MatrixFrac) and node.is_dcp() and (c := C.sum().real) > 0:
-            fractions[id(node.args[1])].append((node, np.sqrt(c)))
-    replaced = []
-    for pairs in (pairs for pairs in fractions.values() if len(pairs) > 1):
-        P, keys = pairs[0][0].args[1], {id(node) for node, _ in pairs}
-        X = cp.hstack([c * cp.reshape(n.args[0], (P.shape[0], -1), order="F") for n, c in pairs])
-        rest = Combination({k: part for k, part in g.sources.items() if k not in keys}, g.offset)
-        g = rest + read(api.MatrixFrac(X, P))
-        replaced += [node for node, _ in pairs]
-    return g, replaced
+        if isinstance(node, api.MatrixFrac) and node.args[0].is_constant() and C.sum().real > 0:
+            fractions[id(node.args[1])].append((node, C.sum().real))
+        elif _is_hidden_hinge(node, read):
+            a, b = sorted(node.args, key=lambda argument: argument.is_constant())
+            sign = 1 if isinstance(node, cp.maximum) else -1
+            hinge = read(cp.pos(sign * (a - b))).scaled(sign)
+            parts.append((read(b, node.shape) + hinge).mapped(C))
+            replaced.append(node)
+    for pairs in fractions.values():  # Σ c·xᵀP⁻¹x needs one cone, of no more than twice P's side
+        P = pairs[0][0].args[1]
+        X = np.hstack(
+            [np.sqrt(c) * dense(n.args[0].value).reshape(P.shape[0], -1) for n, c in pairs]
+        )
+        if X.shape[1] > 1 and P.is_affine():
+            triangle = np.linalg.qr(X.conj().T)[1]
+            parts.append(read(api.MatrixFrac(triangle.conj().T, P)))
+            replaced += [node for node, _ in pairs]
+    keys = set(map(id, replaced))
+    rest = Combination({key: own for key, own in g.sources.items() if key not in keys}, g.offset)
+    return total([rest, *parts]) if parts else g, replaced
+
+
+def _is_hidden_hinge(node: Any, read: LinearReader) -> bool:
+    """Return whether it is the lesser or the greater of two affine terms, but for max(e, c)."""
+    if not (isinstance(node, cp.maximum | cp.minimum) and len(node.args) == 2):
+        return False
+    is_hinge = isinstance(node, cp.maximum) and any(a.is_constant() for a in node.args)
+    return not (is_hinge or any(read(argument).atoms for argument in node.args))

@@ -104,3 +104,48 @@ def test_groups_are_read_however_they_are_spelt(groups):
     result = dccdf.solve(cp.Problem(cp.Minimize(J(groups(z))), [A @ z == A @ x]))
     assert result.solver in ("semismooth", "admm")
     close(z.value, x, 1e-7)
+
+
+@pytest.mark.parametrize("cost", [1e-3, 1e-7])
+def test_a_faint_cost_that_leads_on_for_ever(cost):
+    (A, _, y), x, u = planted(0), cp.Variable(80), cp.Variable()
+    objective = cp.sum_squares(A @ x - y) + dccdf.Weibull(2, 0.3)(x) - cost * u
+    assert dccdf.solve(cp.Problem(cp.Minimize(objective), [u >= x])).status == "unbounded"
+
+
+def test_small_differences_beside_a_large_offset():
+    y = 0.02 * (np.arange(400) > 200) + 0.003 * np.random.default_rng(0).normal(size=400)
+    x, J, values = cp.Variable(400), dccdf.Weibull(1.5, 0.005), []
+    for offset in (0, 6e6):
+        loss = cp.sum_squares(x - y - offset) / 0.003**2
+        values.append(dccdf.solve(cp.Problem(cp.Minimize(loss + 30 * J(cp.diff(x))))).value)
+    assert values[1] == pytest.approx(values[0], rel=1e-6)
+    assert values[1] == pytest.approx(loss.value + 30 * J(np.diff(x.value)), rel=1e-9)
+
+
+def test_a_tall_fit_of_low_numerical_rank_needs_no_fallback(capsys):
+    A = np.exp(-np.linspace(1e-3, 2, 300)[:, None] / np.logspace(-3, 1, 60))
+    y, x = A[:, [20, 45]] @ [1, 2], cp.Variable(60, nonneg=True)
+    objective = cp.sum_squares(A @ x - y) + 0.01 * dccdf.Weibull(2, 0.2)(x)
+    result = dccdf.solve(cp.Problem(cp.Minimize(objective)), verbose=True)
+    assert "fallback" not in capsys.readouterr().out
+    assert result.value <= 0.01 * 10 < np.sum(y**2)
+
+
+SPELLINGS = {
+    "pos and neg": lambda e, x: cp.sum(0.8 * cp.pos(e) + 0.2 * cp.neg(e)) + cp.norm1(x) / 2,
+    "maximum": lambda e, x: cp.sum(cp.maximum(0.8 * e, -0.2 * e)) + dccdf.L1()(-x / 2),
+    "minimum": lambda e, x: dccdf.L1()(x, 0.5) - cp.sum(cp.minimum(-0.8 * e, 0.2 * e)),
+}
+
+
+@pytest.mark.parametrize("surrogate", ["tight", "dc"])
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_a_pinball_loss_and_an_l1_cost_however_they_are_spelt(spelling, surrogate):
+    (A, _, y), x = planted(0, 60, 12, 3), cp.Variable(12)
+    e, J = y + np.random.default_rng(1).normal(size=60) - A @ x, dccdf.Weibull(2, 0.5)
+    plain = cp.norm1(e) / 2 + 0.3 * cp.sum(e) + cp.norm1(x) / 2
+    theirs = dccdf.solve(cp.Problem(cp.Minimize(plain + J(x))), solver="CLARABEL")
+    problem = cp.Problem(cp.Minimize(SPELLINGS[spelling](e, x) + J(x)))
+    ours = dccdf.solve(problem, surrogate=surrogate)
+    assert (ours.solver, ours.value) == ("semismooth", pytest.approx(theirs.value, rel=1e-6))
