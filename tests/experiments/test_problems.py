@@ -80,3 +80,19 @@ def test_the_fullest_support():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("make", [gaussian, correlated, partial(oversampled_dct, F=0.5)])
+def test_amplitudes(make):
+    def values(kind):
+        A, x, y = make(2, 4000, 1000, amplitudes=kind)
+        np.testing.assert_allclose(A @ x, y)
+        return x[x != 0]
+
+    laws = {"normal": stats.norm(), "uniform": stats.uniform(-1, 2), "heavy-tailed": stats.cauchy()}
+    assert all(stats.kstest(values(kind), law.cdf).pvalue > 1e-3 for kind, law in laws.items())
+    assert set(values("sign")) == {-1, 1}
+    decay = np.minimum(1000 / np.arange(1, 4001), 1) ** 3
+    np.testing.assert_allclose(np.sort(abs(values("compressible")))[::-1], decay)
+    with pytest.raises(ValueError, match="amplitudes must be one of"):
+        values("flat")

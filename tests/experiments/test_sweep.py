@@ -162,3 +162,25 @@ def test_progress_is_shown_only_if_asked(capsys):
 def test_bad_input(changes, error, message):
     with pytest.raises(error, match=message):
         sweep(**{"methods": least_squares, "m": 5, "N": 8, "s": 2} | changes)
+
+
+def test_a_miss_is_the_penaltys_fault_or_the_searchs():
+    """ℓ1 is convex, so its search never fails. ℓ0 has the signal for its one minimiser."""
+    methods = {
+        "l1": dccdf.L1(),
+        "l0": dccdf.recover,
+        "lasso": partial(dccdf.recover, penalty=dccdf.L1(), lam=1.0),
+        "excluded": partial(dccdf.recover, constraints=lambda z: [z >= 0]),
+        "unknown": lambda A, y: np.linalg.pinv(A) @ y,
+    }
+    result = sweep(methods, m=12, N=60, s=[1, 9], trials=4)
+    misses = {name: 4 - count for name, count in result.successes.items()}
+    assert all(count[1] == 4 for count in misses.values())
+    for name in ("l1", "lasso", "excluded"):
+        assert result.penalty_misses[name].tolist() == misses[name].tolist()
+        assert not result.search_misses[name].any()
+    assert result.search_misses["l0"].tolist() == [0, 4]
+    assert result.excesses["l0"].tolist() == [[0] * 4, [12 - 9] * 4]
+    assert np.isnan(result.excesses["unknown"]).all()
+    assert "l0: the penalty is at fault in 0 misses, and the search in 4." in str(result)
+    assert "unknown:" not in str(result)
