@@ -49,7 +49,7 @@ class Selection:
     result : Result
         That of `recover` with it, on all the rows.
     scores : tuple of Score
-        Each candidate's and ℓ1's, the best first. Those that were dropped after the first fold
+        Each candidate's and ℓ1's, the best first. Those that were dropped early
         come after the others.
     failures : tuple of (Penalty, str)
         The candidates that were left out, and why.

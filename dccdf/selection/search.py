@@ -60,6 +60,7 @@ class Search:
     def run(self, penalties: Sequence[Penalty], scales: Any, first: int) -> None:
         """Score the penalties at `scales`, which is a list, "auto" or None."""
         count = len(penalties) * (SCALES if isinstance(scales, str) else len(scales or [1]))
+        first = min(first, len(self._trials))
         later = len(self._trials) - first
         self._expect(len(self._trials) + first * count + later * min(count, CONTENDERS))
         self._follow(chains := [Chain(trial, [self.baseline]) for trial in self._trials])

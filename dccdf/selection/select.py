@@ -15,11 +15,13 @@ from dccdf.penalties.checks import as_parameter
 from dccdf.recovery.problem import Constraints, Recovery
 from dccdf.selection.result import Selection
 from dccdf.selection.search import Search
-from dccdf.selection.trials import examples, folds
+from dccdf.selection.trials import FOLDS, examples, folds
 
 #: One that is concave, for signals that are nearly sparse. Geman and McClure's, which treats small
 #: entries as noise. And one between the two, which grows as a logarithm for long.
 FAMILIES = (Exponential(), GeneralizedBetaPrime(1, 1, 2), GeneralizedBetaPrime(1, 0.1, 1.5))
+#: No candidate is dropped on the evidence of fewer held-out rows.
+FIRST_ROWS = 32
 #: A score needs no shorter last step than this.
 ROUGH_TOL = 1e-3
 _OWN_OPTIONS = ("penalties", "scales", "signals", "noise", "lam", "constraints", "weights")
@@ -84,6 +86,7 @@ def select(
     whole = _stated(Recovery.of(A, y, None, weights, constraints), noise, lam)
     rng = np.random.default_rng(checked.seed)
     trials = folds(whole, rng) if signals is None else examples(whole, signals, rng)
+    first = -(-FIRST_ROWS * FOLDS // whole.system.y.size) if signals is None else len(trials)
     candidates = [L1(), *FAMILIES] if penalties is None else _checked_penalties(penalties)
     scales = _checked_scales("auto" if scales is None and penalties is None else scales)
     last = replace(checked, verbose=False)
@@ -101,7 +104,7 @@ def select(
                 exact = None
         search, is_complete = Search(trials, rough, checked.n_jobs, bar), True
         try:
-            search.run(candidates, scales, 1 if signals is None else len(trials))
+            search.run(candidates, scales, first)
         except KeyboardInterrupt:
             if not search.scores():
                 raise

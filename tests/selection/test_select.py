@@ -55,13 +55,12 @@ def test_the_table_and_the_plot(default):
 
 
 def test_units_do_not_matter(default):
-    A, x, y, chosen = default
+    A, _, y, chosen = default
     rows = 10.0 ** (np.arange(40) % 5)
-    other = select(rows[:, None] * A, 1e4 * rows * y)
-    scales = [sorted(s.scale for s in found.scores if s.scale) for found in (chosen, other)]
-    assert scales[1] == pytest.approx(1e4 * np.array(scales[0]))
-    close(other.baseline.snr, chosen.baseline.snr, 1e-3)
-    close(snr(other.x / 1e4, x), snr(chosen.x, x), 1.0)
+    close(select(rows[:, None] * A, rows * y).x, chosen.x, 1e-6)
+    larger, smaller = (select(A, unit * y, TL1(), scales="auto").scores for unit in (1e4, 1e-4))
+    widest = [max(score.scale or 0 for score in scores) for scores in (larger, smaller)]
+    assert widest[0] == pytest.approx(1e8 * widest[1])
 
 
 def test_a_held_out_score_is_that_of_leaving_each_row_out():
@@ -95,7 +94,7 @@ def test_a_sparse_signal_comes_back_exact_from_few_solves():
 
 @pytest.mark.parametrize("scales", ["auto", [1e3, 0.3, 0.03]])
 def test_the_scale_of_ones_own_cdf_is_searched(scales):
-    (A, x, y), J = compressible(), dccdf.from_cdf(lambda t: np.tanh(t) ** 2)
+    (A, x, y), J = compressible(m=50), dccdf.from_cdf(lambda t: np.tanh(t) ** 2)
     chosen = select(A, y, J, scales=scales)
     assert 0.01 < chosen.scores[0].scale < 1
     assert chosen.penalty.cdf(chosen.scores[0].scale) == pytest.approx(np.tanh(1) ** 2)
