@@ -6,6 +6,7 @@ or saves a figure, or changes a Matplotlib setting. Other keywords go to ``ax.pl
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -150,8 +151,9 @@ def path(result: Path, *, ax: Axes | None = None, **style: Any) -> Axes:
 def scores(result: Selection, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw each family's score over ℓ1's against its scale, with standard errors.
 
-    A candidate that has no scale is a level line, and a ring marks the one chosen. Other keywords
-    go to ``ax.errorbar``.
+    A hollow point fell behind early, and was scored on fewer rows. A ring marks the one chosen.
+    A candidate that has no scale is a level line, which is solid if it was chosen. If none has a
+    scale, they are drawn by rank. Other keywords go to ``ax.errorbar``.
 
     Examples
     --------
@@ -162,20 +164,28 @@ def scores(result: Selection, *, ax: Axes | None = None, **style: Any) -> Axes:
     >>> ax = scores(chosen, ax=Figure().add_subplot())
     """
     _check(result, Selection)
-    ax = _axes(ax, "scale", "score over ℓ1's, dB")
-    keys = [score.family or score.penalty for score in result.scores]
-    for index, key in enumerate(dict.fromkeys(keys)):
-        own = [s for s, its in zip(result.scores, keys, strict=True) if its == key]
-        if own[0].family is None:
-            color = "black" if own[0] is result.baseline else f"C{index}"
-            ax.axhline(own[0].gain, color=color, linestyle="--", linewidth=1, label=repr(key))
+    has_scales, most = any(s.family for s in result.scores), result.scores[0].count
+    ax = _axes(ax, "scale" if has_scales else "rank", "score over ℓ1's, dB")
+    ax.set_xscale("log") if has_scales else ax.locator_params("x", integer=True)
+    curves: dict[int, list[tuple[float, ...]]] = {}
+    for rank, s in enumerate(result.scores, 1):
+        marks = s.count < most, s.penalty == result.penalty, rank - 1
+        curves.setdefault(id(s.family or s.penalty), []).append(
+            (s.scale or rank, s.gain, s.gain_error, *marks)
+        )
+    for index, points in enumerate(curves.values()):
+        x, gain, error, is_early, is_chosen, places = np.transpose(sorted(points))
+        first, color = result.scores[int(places[0])], f"C{index}"
+        label = re.sub(r"(, )?scale=1\.0\)$", ")", repr(first.family or first.penalty))
+        if has_scales and first.family is None:
+            ax.axhline(gain[0], color=color, ls="-" if is_chosen[0] else "--", label=label)
             continue
-        points = np.transpose(sorted((s.scale, s.gain, s.gain_error) for s in own))
-        ax.errorbar(*points, **{"label": repr(key), "marker": ".", "color": f"C{index}", **style})
-        ax.set_xscale("log")
-    for score in (s for s in result.scores if s.scale and s.penalty is result.penalty):
-        ax.plot(score.scale or 0, score.gain, "ko", markersize=11, fillstyle="none")
-    ax.legend(loc="lower left", fontsize="small")
+        bars = ax.errorbar(
+            x, gain, error, **{"label": label, "marker": "o", "color": color, **style}
+        )
+        ax.plot(x[is_early > 0], gain[is_early > 0], "wo", mec=bars[0].get_color(), zorder=3)
+        ax.plot(x[is_chosen > 0], gain[is_chosen > 0], "ko", markersize=13, fillstyle="none")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), fontsize="small", frameon=False)
     return ax
 
 

@@ -19,6 +19,9 @@ MAX_FACTORED = 2_000
 NULL = 1e-13
 #: The relative error to which μ is found.
 EXACT = 1e-10
+#: An operator's AAᵀ is formed if it has no more rows than this, and used if its eigenvalues lie
+#: within this ratio.
+FEW_ROWS, CONDITIONED = 500, 1e-5
 NEWTON_STEPS = 30
 
 
@@ -111,7 +114,7 @@ class _Factored:
 
 
 class _MatrixFree:
-    """Conjugate gradients from the last answer, or a division if the rows are orthogonal."""
+    """Conjugate gradients from the last answer, unless the rows are orthogonal or few."""
 
     unreachable = 0.0
 
@@ -123,6 +126,11 @@ class _MatrixFree:
         error = np.linalg.norm(image - self.largest * probe)
         self.is_tight = error < precision / 10 * np.linalg.norm(image)
         self._last = 0 * probe
+        self._eigen = None
+        if fit.is_operator and not self.is_tight and probe.size <= FEW_ROWS:
+            gram = [fit.A @ self.lift(row) for row in np.eye(probe.size)]
+            values, vectors = np.linalg.eigh(gram)
+            self._eigen = (values, vectors) if values[0] > CONDITIONED * values[-1] else None
 
     def residual(self, v: Array) -> Array:
         return self._fit.y - self._fit.A @ v
@@ -130,6 +138,9 @@ class _MatrixFree:
     def solve(self, residual: Array, mu: float, tolerance: float, warm: bool = True) -> Array:
         if self.is_tight:
             return residual / (self.largest + mu)
+        if self._eigen is not None:
+            values, vectors = self._eigen
+            return vectors @ (residual @ vectors / (values + mu))
         A, count = self._fit.A, residual.size
         gram = LinearOperator(
             (count, count), lambda s: A @ self.lift(s) + mu * s, dtype=residual.dtype

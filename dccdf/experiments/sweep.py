@@ -41,8 +41,8 @@ def sweep(
     Parameters
     ----------
     methods : Penalty or callable, a list of them, or a dict of them by name
-        A penalty J stands for ``recover(A, y, J)``. A callable takes A and y, and returns x or a
-        `Result`: ``functools.partial(recover, penalty=J, lam=0.1)`` is one.
+        A penalty J stands for ``recover(A, y, J)``. A callable takes A and y, and returns x, a
+        `Result` or a `Selection`: ``functools.partial(recover, penalty=J, lam=0.1)`` is one.
     m : int or sequence of int
         The numbers of measurements.
     N : int

@@ -15,6 +15,7 @@ from dccdf.inputs import as_shape
 from dccdf.numerics import FEASIBLE, Array
 from dccdf.recovery import recover
 from dccdf.recovery.problem import checked_constraints, checked_penalty
+from dccdf.selection import Selection
 
 #: Takes A and y, and returns an estimate of x or a `Result` that holds one.
 Method = Callable[[Any, Any], Any]
@@ -57,6 +58,7 @@ def _score(method: Method, instance: Instance) -> Mark | str:
     A, x, y = instance
     try:
         z = method(A, y)
+        z = z.result if isinstance(z, Selection) else z
         if isinstance(z, Result):
             if z.status != Status.CONVERGED:
                 return f"{z.status}: {z.message}"

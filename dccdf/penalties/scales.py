@@ -54,7 +54,9 @@ def knee(penalty: Penalty) -> float:
     """
     f = penalty.pdf(t := penalty.natural_scale * _PROBES)
     fallen = t[f.argmax() :][f[f.argmax() :] <= f.max() / 2]
-    return float(fallen[0]) if fallen.size and not has_pole(penalty) else penalty.natural_scale
+    if has_pole(penalty) or not fallen.size:
+        return penalty.natural_scale
+    return max(float(fallen[0]), float(penalty.ppf(0.1)))  # a spike at 0 is no knee
 
 
 @dataclass(frozen=True, repr=False)

@@ -58,10 +58,25 @@ class System:
         """The numerical rank, or the most that it can be where A cannot be factorised."""
         if not self.can_factorise():
             return int(min(self.A.shape))
-        wide = self.A if self.A.shape[0] <= self.A.shape[1] else self.A.T
-        gram = dense(wide @ wide.conj().T)
+        return self._pivots(self.A if self.A.shape[0] <= self.A.shape[1] else self.A.T).size
+
+    def independent(self) -> "System":
+        """Return it without the rows that the others span, unless its columns are independent."""
+        if (
+            not self.can_factorise()
+            or self.rank in self.A.shape
+            or self.y.size**3 > AFFORDABLE * 10
+        ):
+            return self
+        rows = np.sort(self._pivots(self.A))
+        return System(self.A[rows], self.y[rows])
+
+    @staticmethod
+    def _pivots(rows: Matrix) -> Array:
+        gram = dense(rows @ rows.conj().T)
         pivoted_cholesky = la.get_lapack_funcs("pstrf", (gram,))
-        return int(pivoted_cholesky(gram, tol=SIGNIFICANT**2 * gram.diagonal().real.max())[2])
+        _, order, rank, _ = pivoted_cholesky(gram, tol=SIGNIFICANT**2 * gram.diagonal().real.max())
+        return order[:rank] - 1
 
     def equilibrated(self) -> tuple["System", Array]:
         """Return the system with rows of length 1, and what each was multiplied by."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -67,13 +68,9 @@ class Recovery:
 
     def solve(self, options: Options, start: Array | None) -> tuple[Outcome, Result]:
         """Return the outcome, with the result to report."""
-        system, model, outside = self.system, self.model(options), self._unreachable()
+        system, model, outside = self.system, self.model(options), self._unreachable
         least = float(np.linalg.norm(outside))
-        if self.noise is not None and least > self.noise + self.precision * system.norm:
-            message = (
-                f"No z has ‖Az − y‖ ≤ {self.noise:g}: the least is {least:.6g}. "
-                "If y is noisy, pass a noise= above that, or lam=."
-            )
+        if message := self.infeasibility():
             outcome = Outcome(Status.INFEASIBLE, message, warns=True)
             return outcome, result_of(outcome, model)
         stated = model
@@ -86,8 +83,19 @@ class Recovery:
             outcome.message += " A is ill-conditioned: a small noise= would be better posed."
         return outcome, result_with_x(outcome, stated)
 
+    def infeasibility(self) -> str:
+        """Return why no z fits y as closely as asked, or "" if that is not known."""
+        least = np.linalg.norm(self._unreachable)
+        if self.noise is None or least <= self.noise + self.precision * self.system.norm:
+            return ""
+        return (
+            f"No z has ‖Az − y‖ ≤ {self.noise:g}: the least is {least:.6g}. "
+            "If y is noisy, pass a noise= above that, or lam=."
+        )
+
+    @cached_property
     def _unreachable(self) -> Array:
-        """Return the part of y that no z fits, or zero where that is not needed or not known."""
+        """The part of y that no z fits, or zero where that is not needed or not known."""
         system, every = self.system, np.arange(self.weights.size)
         if self.noise is None:
             return 0 * system.y

@@ -89,6 +89,10 @@ class Selection:
         notes = [f"Chosen: {self.penalty!r}{', whose fit is likely exact' * is_exact}."]
         if len(self.scores) > SHOWN + 1:
             notes.append(f"{len(self.scores)} were scored: .table() shows them all.")
+        if self.scores and self.scores[:SHOWN][-1].count < self.scores[0].count:
+            notes.append(
+                f"Those with fewer {self._unit} fell behind early, and compare only roughly."
+            )
         notes += [f"Left out: {penalty!r}: {reason}" for penalty, reason in self.failures]
         notes += ["The scoring was interrupted."] * (not self.complete)
         return "\n".join([self.table(SHOWN if len(self.scores) > SHOWN + 1 else None), "", *notes])

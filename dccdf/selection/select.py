@@ -82,12 +82,19 @@ def select(
     """
     from tqdm.auto import tqdm
 
+    for name in options.keys() & {"start", "n_nonzero"}:
+        raise TypeError(f"select takes no {name}=. Pass it to recover, with the chosen penalty.")
     checked = Options.of(options, _OWN_OPTIONS)
     whole = _stated(Recovery.of(A, y, None, weights, constraints), noise, lam)
+    if message := whole.infeasibility():
+        raise ValueError(message)
     rng = np.random.default_rng(checked.seed)
     trials = folds(whole, rng) if signals is None else examples(whole, signals, rng)
-    first = -(-FIRST_ROWS * FOLDS // whole.system.y.size) if signals is None else len(trials)
-    candidates = [L1(), *FAMILIES] if penalties is None else _checked_penalties(penalties)
+    first = (
+        -(-FIRST_ROWS * FOLDS // trials[0].whole.system.y.size) if signals is None else len(trials)
+    )
+    defaults = [L1(), *[L0()] * bool(whole.noise), *FAMILIES]
+    candidates = defaults if penalties is None else _checked_penalties(penalties)
     scales = _checked_scales("auto" if scales is None and penalties is None else scales)
     last = replace(checked, verbose=False)
     rough = replace(last, tol=max(last.tol, ROUGH_TOL), restarts=0, callback=None, n_jobs=1)

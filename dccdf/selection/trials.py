@@ -1,5 +1,6 @@
 """The problems on which candidates are scored: folds of the rows, or examples of the signal."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +23,8 @@ FOLDS = 10
 ROWS = 160
 #: An error this small, relative to the data, is exact. Such scores tie, at 120 dB.
 EXACT = 1e-6
+#: A scale that suits signals this many times larger or smaller does not suit the real one.
+UNLIKE = 10.0
 DECIBELS = 10 / np.log(10)
 
 
@@ -31,8 +34,6 @@ class Fold:
 
     whole: Recovery
     held: Array
-    #: What each row's misfit is multiplied by, after which y has the power 1.
-    factors: Array
 
     def problem(self) -> Recovery:
         whole, (A, y) = self.whole, (self.whole.system.A, self.whole.system.y)
@@ -44,7 +45,8 @@ class Fold:
         return replace(fewer, noise=np.sqrt(share) * whole.noise)
 
     def losses(self, z: Array) -> Array:
-        return abs(self.factors * self.whole.system.residual(z))[self.held] ** 2 + EXACT**2
+        system = self.whole.system
+        return system.y.size * abs(system.residual(z)[self.held] / system.norm) ** 2 + EXACT**2
 
     @staticmethod
     def influences(losses: Array) -> Array:
@@ -77,17 +79,17 @@ Trial = Fold | Example
 
 
 def folds(whole: Recovery, rng: np.random.Generator) -> list[Trial]:
-    """Return disjoint folds at random. An equality has no units, so each row counts alike."""
-    system, m = whole.system, whole.system.y.size
-    if m < FOLDS:
+    """Return disjoint folds at random."""
+    count = whole.system.y.size
+    if whole.noise == 0:  # an equality has no units, and one that others imply would test nothing
+        whole = replace(whole, system=whole.system.equilibrated()[0].independent())
+    if (m := whole.system.y.size) < FOLDS:
         raise ValueError(
-            f"A has {m} rows, too few to hold any out: that takes {FOLDS}. "
-            "Pass examples as signals=, or call recover."
+            f"A has {m}{' independent' * (m < count)} rows, too few to hold any out: "
+            f"that takes {FOLDS}. Pass examples as signals=, or call recover."
         )
-    factors = system.equilibrated()[1] if whole.noise == 0 else np.ones(m)
-    factors = factors * np.sqrt(m) / (np.linalg.norm(factors * system.y) or 1.0)
     parts = np.array_split(rng.permutation(m), FOLDS)[: -(-ROWS * FOLDS // m)]
-    return [Fold(whole, held[: 2 * ROWS], factors) for held in parts]
+    return [Fold(whole, held[: 2 * ROWS]) for held in parts]
 
 
 def examples(whole: Recovery, signals: Any, rng: np.random.Generator) -> list[Trial]:
@@ -108,6 +110,10 @@ def examples(whole: Recovery, signals: Any, rng: np.random.Generator) -> list[Tr
         )
     if X.dtype.kind == "c" != kind.kind:
         raise TypeError("signals is complex, but A and y are real.")
+    ratio = np.median([np.linalg.norm(whole.system.A @ x) for x in X]) / whole.system.norm
+    if whole.system.y.any() and not 1 / UNLIKE < ratio < UNLIKE:
+        message = f"A @ signals is {ratio:.2g} times as large as y. Are they in the same units?"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     noises = rng.standard_normal((len(X), m * (1 + (kind.kind == "c")))).view(kind)
     noises *= (whole.noise or 0.0) / np.linalg.norm(noises, axis=1, keepdims=True)
     return [Example(whole, x, noise) for x, noise in zip(X, noises, strict=True)]
@@ -120,7 +126,6 @@ def attempt(task: tuple[Trial, Penalty, Array | None, Options]) -> Array | str:
     if outcome.error is not None:
         raise outcome.error
     is_usable = outcome.status in (Status.CONVERGED, Status.MAX_ITERS, Status.TIME_LIMIT)
-    if is_usable and outcome.best is not None and outcome.best.is_feasible:
-        assert result.x is not None
+    if is_usable and result.x is not None:
         return result.x
     return failure_message(outcome) or f"{outcome.status}: {outcome.message}"

@@ -56,7 +56,7 @@ def test_the_table_and_the_plot(default):
 
 def test_units_do_not_matter(default):
     A, _, y, chosen = default
-    rows = 10.0 ** (np.arange(40) % 5)
+    rows = 1024.0 ** (np.arange(40) % 3)
     close(select(rows[:, None] * A, rows * y).x, chosen.x, 1e-6)
     larger, smaller = (select(A, unit * y, TL1(), scales="auto").scores for unit in (1e4, 1e-4))
     widest = [max(score.scale or 0 for score in scores) for scores in (larger, smaller)]
@@ -99,6 +99,31 @@ def test_the_scale_of_ones_own_cdf_is_searched(scales):
     assert 0.01 < chosen.scores[0].scale < 1
     assert chosen.penalty.cdf(chosen.scores[0].scale) == pytest.approx(np.tanh(1) ** 2)
     assert snr(chosen.x, x) > snr(dccdf.recover(A, y, L1()).x, x)
+
+
+def test_rows_that_others_imply_are_not_held_out():
+    A, _, y = compressible(m=30)
+    mixing = np.random.default_rng(1).normal(size=(60, 30))
+    score = select(mixing @ A, mixing @ y, L1()).baseline
+    assert score.count == 30
+    assert score.snr < 40
+
+
+def test_too_small_a_noise_is_judged_on_all_the_rows():
+    A, _, y = gaussian(40, 10, 3, noise=1.0)
+    least = np.sqrt(np.linalg.lstsq(A, y)[1][0])
+    with pytest.raises(ValueError, match=f"the least is {least:.6g}"):
+        select(A, y, noise=0.99 * least)
+
+
+def test_examples_in_other_units_are_warned_of():
+    A, x, y = compressible()
+    with pytest.warns(RuntimeWarning, match="1e.03 times as large as y"):
+        select(A, y, L1(), signals=1e3 * x)
+
+
+def test_it_is_a_method_for_a_sweep():
+    assert dccdf.experiments.sweep(select, m=20, N=40, s=2, trials=2).rates["select"] == 1
 
 
 def test_only_a_candidate_is_chosen():
@@ -182,6 +207,7 @@ def test_ctrl_c_keeps_the_scores_so_far():
         ({"scales": [0]}, ValueError, "scales"),
         ({"scales": "all"}, TypeError, "'auto'"),
         ({"noise": 1, "lam": 1}, ValueError, "exclude"),
+        ({"n_nonzero": 3}, TypeError, "Pass it to recover"),
         ({"penalty": L1()}, TypeError, "'penalties'"),
         ({"constraints": lambda z: 3}, TypeError, "constraints must"),
         ({"constraints": lambda z: [z >= 1, z <= 0]}, ValueError, "infeasible"),
