@@ -24,17 +24,20 @@ WIDEST, SCALES = 4.0, 5
 #: It is halved again while the last scale leads by this many decibels, up to so many scales.
 LEADING, MOST_SCALES = 0.2, 16
 #: After the first trials, so many go on, of those that trail the best by few standard errors.
-CONTENDERS, TRAILING = 7, 2.5
+CONTENDERS, TRAILING = 5, 2.5
+#: At last so many of the best families get one more scale, between their best and its neighbour.
+REFINED = 2
 
 
 @dataclass(eq=False)
 class Candidate:
-    """A penalty, and its losses in each trial so far."""
+    """A penalty, and its losses and solutions in each trial so far."""
 
     penalty: Penalty
     family: Penalty | None = None
     scale: float | None = None
     losses: dict[Trial, Array] = field(default_factory=dict)
+    solutions: dict[Trial, Array] = field(default_factory=dict)
     failure: str = ""
 
 
@@ -46,6 +49,8 @@ class Chain:
     candidates: list[Candidate]
     start: Array | None = None
     done: int = 0
+    #: Whether the start is the solution at a scale nearby.
+    is_near: bool = False
 
 
 class Search:
@@ -62,7 +67,8 @@ class Search:
         count = len(penalties) * (SCALES if isinstance(scales, str) else len(scales or [1]))
         first = min(first, len(self._trials))
         later = len(self._trials) - first
-        self._expect(len(self._trials) + first * count + later * min(count, CONTENDERS))
+        refined = isinstance(scales, str) * min(len(penalties), REFINED) * len(self._trials)
+        self._expect(len(self._trials) + first * count + later * min(count, CONTENDERS) + refined)
         self._follow(chains := [Chain(trial, [self.baseline]) for trial in self._trials])
         self._starts = {chain.trial: chain.start for chain in chains if chain.start is not None}
         if not self._starts:
@@ -74,8 +80,10 @@ class Search:
             self._follow(chains)
         kept = self._contenders()
         chains = self._chains([[c for c in own if c in kept] for own in families], trials[first:])
-        self._expect(sum(len(chain.candidates) for chain in chains))
+        self._expect(sum(len(chain.candidates) for chain in chains) + refined)
         self._follow(chains)
+        if refined:
+            self._refine(families, trials)
 
     def scores(self) -> tuple[Score, ...]:
         """Return those of the candidates that have any, the best first."""
@@ -124,6 +132,25 @@ class Search:
         self._bar.total += len(last.losses)
         return True
 
+    def _refine(self, families: list[list[Candidate]], trials: list[Trial]) -> None:
+        """Where F is not concave, half or twice the best scale may lose a decibel."""
+        pairs: list[Any] = []
+        for family in families:
+            alive = [c for c in family if c.scale and not c.failure]
+            whole = [c for c in alive if len(c.losses) == len(trials)]
+            if whole and len(alive) > 1:
+                place = alive.index(best := max(whole, key=lambda c: _compared(c)[0]))
+                sides = alive[max(place - 1, 0) : place] + alive[place + 1 : place + 2]
+                other = max(sides, key=lambda c: (c in whole, _compared(c, best)[0]))
+                pairs.append((-_compared(best)[0], len(pairs), best, other))
+        chains = []
+        for *_, best, other in sorted(pairs)[:REFINED]:
+            scale = _rounded(np.sqrt(best.scale * other.scale))
+            self.candidates.append(Candidate(stretched(best.family, scale), best.family, scale))
+            between = self.candidates[-1:]
+            chains += [Chain(t, between, z, is_near=True) for t, z in best.solutions.items()]
+        self._follow(chains)
+
     def _contenders(self) -> list[Candidate]:
         alive = [c for c in self.candidates[1:] if not c.failure]
         alive.sort(key=lambda candidate: -_compared(candidate)[0])
@@ -146,7 +173,9 @@ class Search:
                 for chain, z in zip(busy, answers, strict=True):
                     candidate, chain.done = chain.candidates[chain.done], chain.done + 1
                     if isinstance(z, np.ndarray):
-                        chain.start, candidate.losses[chain.trial] = z, chain.trial.losses(z)
+                        candidate.losses[chain.trial] = chain.trial.losses(z)
+                        chain.start = candidate.solutions[chain.trial] = z
+                        chain.is_near = True
                     else:
                         candidate.failure = z if isinstance(z, str) else repr(z)
                     self._bar.update()
@@ -154,7 +183,7 @@ class Search:
     def _task(self, chain: Chain) -> tuple[Trial, Penalty, Array | None, Options]:
         """The next scale is a short step of continuation. The first, or a pole, needs them all."""
         penalty, options = chain.candidates[chain.done].penalty, self._options
-        is_far = chain.start is None or not chain.done or has_pole(penalty)
+        is_far = not chain.is_near or has_pole(penalty)
         options = replace(options, continuation=is_far and options.narrows)
         return chain.trial, penalty, chain.start, options
 

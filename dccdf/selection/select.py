@@ -19,7 +19,7 @@ from dccdf.selection.trials import FOLDS, examples, folds
 
 #: One that is concave, for signals that are nearly sparse. Geman and McClure's, which treats small
 #: entries as noise. And one between the two, which grows as a logarithm for long.
-FAMILIES = (Exponential(), GeneralizedBetaPrime(1, 1, 2), GeneralizedBetaPrime(1, 0.1, 1.5))
+FAMILIES = (Exponential(), GeneralizedBetaPrime(1, 1, 2), GeneralizedBetaPrime(1, 0.2, 1.75))
 #: No candidate is dropped on the evidence of fewer held-out rows.
 FIRST_ROWS = 32
 #: A score needs no shorter last step than this.
