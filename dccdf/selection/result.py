@@ -47,7 +47,7 @@ class Selection:
     penalty : Penalty
         The one chosen.
     result : Result
-        That of `recover` with it, on all the rows.
+        Of the solve with it on all the rows, whose objective is no higher than `recover`'s.
     scores : tuple of Score
         Each candidate's and ℓ1's, the best first. Those that were dropped early
         come after the others.

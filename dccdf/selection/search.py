@@ -94,6 +94,9 @@ class Search:
             scores.append(Score(c.penalty, c.family, c.scale, *figures, count))
         return tuple(sorted(scores, key=lambda score: (-score.count, -round(score.gain, 2))))
 
+    def solutions(self, penalty: Penalty) -> list[Array]:
+        return [z for c in self.candidates if c.penalty is penalty for z in c.solutions.values()]
+
     def failures(self) -> tuple[tuple[Penalty, str], ...]:
         return tuple((c.penalty, c.failure) for c in self.candidates if c.failure)
 

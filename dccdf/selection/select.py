@@ -9,7 +9,10 @@ import numpy as np
 
 from dccdf.algorithms.options import Options, check_amount
 from dccdf.algorithms.reporting import report
+from dccdf.algorithms.result import Result, Status
+from dccdf.algorithms.run import Outcome
 from dccdf.errors import ConvergenceWarning
+from dccdf.numerics import Array
 from dccdf.penalties import L0, L1, Exponential, GeneralizedBetaPrime, Penalty
 from dccdf.penalties.checks import as_parameter
 from dccdf.recovery.problem import Constraints, Recovery
@@ -40,7 +43,7 @@ def select(
     weights: Any = None,
     **options: Any,
 ) -> Selection:
-    """Choose the penalty that suits the data, and solve with it as `recover` does.
+    """Choose the penalty that suits the data, and solve with it on all the rows.
 
     Each candidate is solved without a tenth of the rows, and scored by how well it predicts those.
     The contenders are scored again on further tenths.
@@ -117,7 +120,8 @@ def select(
                 raise
             is_complete = False
         penalty = L0() if exact else _best(search, candidates, is_complete=is_complete)
-        outcome, result = exact or replace(whole, penalty=penalty).solve(last, None)
+        near = search.solutions(penalty) if signals is None else []
+        outcome, result = exact or _solved(replace(whole, penalty=penalty), last, near)
         bar.total = bar.n + 1
         bar.update()
     unit = "rows" if signals is None else "signals"
@@ -144,6 +148,19 @@ def _best(search: Search, candidates: list[Penalty], *, is_complete: bool) -> Pe
         message = f"The scoring was interrupted. Solving with the best so far, {able[0]!r}."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return able[0]
+
+
+def _solved(problem: Recovery, options: Options, near: list[Array]) -> tuple[Outcome, Result]:
+    """Solve as `recover` does, and from the mean of the folds' solutions. Keep the lower end."""
+    outcome, result = problem.solve(options, None)
+    if not near or outcome.is_final or outcome.status != Status.CONVERGED:
+        return outcome, result
+    onwards = replace(options, restarts=0, continuation=False)
+    other, warm = problem.solve(onwards, np.mean(near, axis=0))
+    if other.error is not None:  # the first point is kept
+        outcome.error = other.error
+    is_lower = other.status == Status.CONVERGED and warm.value < result.value * (1 - options.tol)
+    return (other, warm) if is_lower else (outcome, result)
 
 
 def _stated(problem: Recovery, noise: Any, lam: Any) -> Recovery:

@@ -32,11 +32,12 @@ def default():
     return A, x, y, select(A, y)
 
 
-def test_the_default_beats_l1_and_is_recovers_answer(default):
+def test_the_default_beats_l1_and_ends_no_higher_than_recover(default):
     A, x, y, chosen = default
     assert snr(chosen.x, x) > snr(dccdf.recover(A, y, L1()).x, x) + 2
     assert chosen.penalty is chosen.scores[0].penalty
-    close(chosen.x, dccdf.recover(A, y, chosen.penalty).x, 1e-12)
+    assert chosen.penalty(chosen.x) <= dccdf.recover(A, y, chosen.penalty).value
+    close(A @ chosen.x, y, 1e-7)
     assert {score.penalty.is_concave for score in chosen.scores} == {True, False}
     assert all(stretched(s.family, s.scale) == s.penalty for s in chosen.scores if s.family)
 
