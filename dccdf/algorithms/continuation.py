@@ -23,6 +23,8 @@ WIDEST = 2.0
 #: Each stage's width over the last: at first, and below `DECISIVE` times the first width, where
 #: the support is all but decided.
 GENTLY, BRISKLY, DECISIVE = 0.8, 0.4, 1e-2
+#: Beside a loss, so many steps a stage end about 1% lower than one. Without a loss, one will do.
+STEPS = 3
 #: A stage that moves no magnitude by this share of the largest is followed briskly too.
 IDLE = 1e-3
 #: Narrowing ends where every nonzero is this many widths, or the width is at the solver's noise.
@@ -96,7 +98,7 @@ def narrow(run: Run, point: Point, widths: list[float], stages: float = np.inf) 
         if not any(_is_wide(*triple) for triple in triples):
             break
         parts = tuple(Widened.to(term, width) for term, width, _ in triples)
-        stage = Stage(parts, rough=True, brief=True)
+        stage = Stage(parts, rough=True, steps=STEPS if run.form.loss_size else 1)
         try:
             before, point = point, penalty_ccp(run, stage, point).point
         except UnboundedError:  # a widened penalty is weaker than the stated one

@@ -31,13 +31,13 @@ def descend(
     """
     run.begin_stage()
     current = anchor = stage.assess(start)
-    lowest, stalls, step = _merit(run, current), 0, np.inf
+    lowest, stalls, step, count = _merit(run, current), 0, np.inf, 0
     extrapolation = Extrapolation(run.form.scaling)
     floor = FEASIBLE * min(run.form.loss_size, 1.0)  # an infimum of 0 may never be reached
     while True:
         new = stage.assess(run.solve(stage.majorant(anchor, run.options.surrogate, run.tau)))
 
-        merit, before = _merit(run, new), _merit(run, current)
+        merit, before, count = _merit(run, new), _merit(run, current), count + 1
         size = abs(new.point.loss) + abs(new.objective - new.point.loss) + floor
         risen, last_step = merit > before + TOLERATED_RISE * size, step
         if not risen:
@@ -54,7 +54,8 @@ def descend(
         is_solved = current.violation <= MET and not run.form.has_objective
         if is_solved or (anchor is current if risen else is_settled):
             return current, 0.0
-        if stage.brief or (current.excess > max(step, current.point.tolerance) and not patient):
+        is_violated = current.excess > max(step, current.point.tolerance)
+        if count >= stage.steps or (is_violated and not patient):
             return current, step
 
         guess = extrapolation.next(anchor.point, current.point, risen)

@@ -88,7 +88,7 @@ class RegularizationPath:
             parts = [
                 Widened.to(t, width if t.coefficients is None else t.size) for t in run.form.terms
             ]
-            stage = Stage(tuple(parts), rough=True, brief=width > widths[-1])
+            stage = Stage(tuple(parts), rough=True, steps=1 if width > widths[-1] else np.inf)
             point = penalty_ccp(run, stage, point).point
         from_start(run, point.x)
 

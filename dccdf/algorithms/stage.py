@@ -106,8 +106,8 @@ class Stage:
     parts: tuple[Widened, ...]
     #: Whether it only leads to another stage.
     rough: bool
-    #: Whether it ends after one step. Where the next stage is much like it, more gain nothing.
-    brief: bool = False
+    #: It ends after so many steps, at most.
+    steps: float = np.inf
 
     @classmethod
     def stated(cls, form: Form) -> "Stage":
