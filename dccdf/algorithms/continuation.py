@@ -53,7 +53,7 @@ def l1_start(
     """Solve with each F replaced by the steeper of its tangent and its chord, times a factor."""
     surrogates = []
     for term, factor in zip(run.form.terms, factors, strict=True):
-        width, tangent = own_width(term), term.penalty.pdf(0.0)
+        width, tangent = own_width(term), term.penalty._first_slope
         slope = max(term.penalty.cdf(width) / width, tangent if tangent < np.inf else 0.0)
         surrogates.append(Surrogate(slope * factor * _tilted(term, TILT**2 * rough)))
     values = () if anchor is None else run.stated.assess(anchor).values

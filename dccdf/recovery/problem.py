@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf.algorithms.multistart import multistart
-from dccdf.algorithms.options import Options
+from dccdf.algorithms.options import Options, check_amount
 from dccdf.algorithms.reporting import result_of
 from dccdf.algorithms.result import Result, Status
 from dccdf.algorithms.run import Outcome
@@ -46,6 +46,12 @@ class Recovery:
         return cls(
             system, precision, checked_penalty(penalty), weights, checked_function(constraints)
         )
+
+    def posed(self, lam: Any, noise: Any) -> "Recovery":
+        """Return the problem with a loss if `lam` is given, and else with a bound on the noise."""
+        if lam is not None:
+            return replace(self, weights=self.weights * check_amount(lam, "lam"))
+        return replace(self, noise=check_amount(0.0 if noise is None else noise, "noise"))
 
     def model(self, options: Options, *, parametric: bool = False) -> Model:
         """Return the model, whose first variable is z. A parameter may multiply the penalty."""

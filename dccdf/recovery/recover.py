@@ -1,12 +1,11 @@
 """`recover`: arrays in, arrays out."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dccdf.algorithms.options import Options, check_amount, check_count
+from dccdf.algorithms.options import Options, check_count
 from dccdf.algorithms.reporting import report
 from dccdf.algorithms.result import Result
 from dccdf.inputs import as_shape, check_labels
@@ -92,13 +91,8 @@ def recover(
         start = as_shape(start, (count,), "start", real=not np.iscomplexobj(problem.system.y))
     if n_nonzero is not None:
         solved = best_subset(problem, _checked_count(n_nonzero, count), checked, start)
-    elif lam is not None:
-        weights = problem.weights * check_amount(lam, "lam")
-        solved = replace(problem, weights=weights).solve(checked, start)
     else:
-        solved = replace(
-            problem, noise=check_amount(0.0 if noise is None else noise, "noise")
-        ).solve(checked, start)
+        solved = problem.posed(lam, noise).solve(checked, start)
     return report(*solved, verbose=checked.verbose)
 
 

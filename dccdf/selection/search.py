@@ -60,7 +60,6 @@ class Search:
         self._trials, self._options, self._n_jobs, self._bar = trials, options, n_jobs, bar
         self.baseline = Candidate(L1())
         self.candidates = [self.baseline]
-        self._starts: dict[Trial, Array] = {}
 
     def run(self, penalties: Sequence[Penalty], scales: Any, first: int) -> None:
         """Score the penalties at `scales`, which is a list, "auto" or None."""
@@ -69,11 +68,10 @@ class Search:
         later = len(self._trials) - first
         refined = isinstance(scales, str) * min(len(penalties), REFINED) * len(self._trials)
         self._expect(len(self._trials) + first * count + later * min(count, CONTENDERS) + refined)
-        self._follow(chains := [Chain(trial, [self.baseline]) for trial in self._trials])
-        self._starts = {chain.trial: chain.start for chain in chains if chain.start is not None}
-        if not self._starts:
+        self._follow([Chain(trial, [self.baseline]) for trial in self._trials])
+        if not (trials := list(self.baseline.solutions)):
             return
-        self.baseline.failure, trials = "", list(self._starts)  # the others have no solution
+        self.baseline.failure = ""  # the other trials have no solution
         families = [self._family(J, scales) for J in penalties if self.baseline.penalty != J]
         self._follow(chains := self._chains(families, trials[:first]))
         while isinstance(scales, str) and sum(map(self._extended, families)):
@@ -116,7 +114,7 @@ class Search:
 
     def _size(self) -> float:
         sizes = []
-        for trial, z in self._starts.items():
+        for trial, z in self.baseline.solutions.items():
             t = np.sort(abs(z) * (trial.whole.weights > 0))[::-1]
             large = t[: int(np.ceil(RANK * trial.whole.system.y.size))]
             sizes.append(large[large > FEASIBLE * t[0]].min(initial=t[0]))
@@ -162,8 +160,9 @@ class Search:
 
     def _chains(self, families: list[list[Candidate]], trials: list[Trial]) -> list[Chain]:
         """A candidate by itself is solved as `recover` would solve it."""
+        starts = self.baseline.solutions
         return [
-            Chain(trial, family, None if family[0].family is None else self._starts[trial])
+            Chain(trial, family, None if family[0].family is None else starts[trial])
             for trial in trials
             for family in families
             if family and not all(candidate.failure for candidate in family)

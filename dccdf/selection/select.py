@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.algorithms.options import Options, check_amount
+from dccdf.algorithms.dca import ROUGH_TOL
+from dccdf.algorithms.options import Options
 from dccdf.algorithms.reporting import report
 from dccdf.algorithms.result import Result, Status
 from dccdf.algorithms.run import Outcome
@@ -25,8 +26,6 @@ from dccdf.selection.trials import FOLDS, examples, folds
 FAMILIES = (Exponential(), GeneralizedBetaPrime(1, 1, 2), GeneralizedBetaPrime(1, 0.2, 1.75))
 #: No candidate is dropped on the evidence of fewer held-out rows.
 FIRST_ROWS = 32
-#: A score needs no shorter last step than this.
-ROUGH_TOL = 1e-3
 _OWN_OPTIONS = ("penalties", "scales", "signals", "noise", "lam", "constraints", "weights")
 
 
@@ -88,7 +87,9 @@ def select(
     for name in options.keys() & {"start", "n_nonzero"}:
         raise TypeError(f"select takes no {name}=. Pass it to recover, with the chosen penalty.")
     checked = Options.of(options, _OWN_OPTIONS)
-    whole = _stated(Recovery.of(A, y, None, weights, constraints), noise, lam)
+    if lam is not None and noise is not None:
+        raise ValueError("lam and noise exclude each other: each states another problem.")
+    whole = Recovery.of(A, y, None, weights, constraints).posed(lam, noise)
     if message := whole.infeasibility():
         raise ValueError(message)
     rng = np.random.default_rng(checked.seed)
@@ -161,14 +162,6 @@ def _solved(problem: Recovery, options: Options, near: list[Array]) -> tuple[Out
         outcome.error = other.error
     is_lower = other.status == Status.CONVERGED and warm.value < result.value * (1 - options.tol)
     return (other, warm) if is_lower else (outcome, result)
-
-
-def _stated(problem: Recovery, noise: Any, lam: Any) -> Recovery:
-    if lam is None:
-        return replace(problem, noise=check_amount(0.0 if noise is None else noise, "noise"))
-    if noise is not None:
-        raise ValueError("lam and noise exclude each other: each states another problem.")
-    return replace(problem, weights=problem.weights * check_amount(lam, "lam"))
 
 
 def _checked_penalties(penalties: Any) -> list[Penalty]:
