@@ -15,8 +15,9 @@ from sklearn.model_selection import KFold, RepeatedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.common import header, regression, regression_data, row, timed
+from benchmarks.common import header, regression_data, row, timed
 from dccdf.estimators import CDFRegressorCV
+from tests.models.regression import regression
 
 FOLDS = 5
 

@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import dccdf
-from benchmarks import price, slow_models
 from benchmarks.common import header, row, timed
+from tests.models import signals, slow_models
 
 RIVALS = [{"engine": name} for name in ("active_set", "admm", "cvxpy")]
 RIVALS += [{"solver": name} for name in ("CLARABEL", "ECOS", "HIGHS", "OSQP", "SCS")]
@@ -103,9 +103,9 @@ SHAPES = {
     "compressible 320 × 1024": partial(compressible, m=320, n=1024, dtype=float),
     "compressible complex 140 × 500": partial(compressible, m=140, n=500, dtype=complex),
     "filter design": lambda rng, J: slow_models.filter_design(rng, lambda h: J(30 * h))[0],
-    "Kalman smoothing of 300": priced(price.kalman, 300),
-    "complex 100 × 400": priced(price.exact, 100, dtype=complex),
-    "row norms, 64 × 256": priced(price.row_norms, 64),
+    "Kalman smoothing of 300": priced(signals.kalman, 300),
+    "complex 100 × 400": priced(signals.exact, 100, dtype=complex),
+    "row norms, 64 × 256": priced(signals.row_norms, 64),
 }
 
 

@@ -5,8 +5,9 @@ from itertools import product
 import numpy as np
 
 import dccdf
-from benchmarks.common import header, regression, row, timed
+from benchmarks.common import header, row, timed
 from examples.lorenz import measurements
+from tests.models.regression import regression
 
 
 def problems():

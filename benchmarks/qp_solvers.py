@@ -14,13 +14,13 @@ import qpalm
 import scipy.sparse as sp
 
 import dccdf
-from benchmarks import price
 from benchmarks.common import header, row, timed
 from dccdf.engines.base import Settings
 from dccdf.engines.semismooth import SemismoothEngine
 from dccdf.penalties.surrogates import majorise
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant
+from tests.models import signals
 
 J, ACCURACY = dccdf.Weibull(2, 0.3), 1e-7
 
@@ -61,7 +61,7 @@ def by_qpalm(A, y, G, programs):
 
 def main():
     warnings.simplefilter("ignore")
-    A, x = price.planted(np.random.default_rng(0), 64, 20 / 64)
+    A, x = signals.planted(np.random.default_rng(0), 64, 20 / 64)
     y, z, n, iterates = A @ x, cp.Variable(x.size), x.size, []
     problem = cp.Problem(cp.Minimize(J(z)), [A @ z == y])
     dccdf.solve(problem, continuation=False, callback=iterates.append)

@@ -17,6 +17,7 @@ import dccdf
 from benchmarks import price
 from benchmarks.common import header, isolated, recovered, row, timed
 from dccdf.experiments import gaussian
+from tests.models import signals
 
 #: Reweighted SPGL1's settings: the quickest of six, with a fixed or a falling ε, on this kind of
 #: problem at a quarter of its size.
@@ -86,7 +87,7 @@ def denoising_by_solve(scale, seed):
 def priced(model, penalty, size, scale, seed):
     """One of the models whose price in convex solves is measured."""
     build, x = model(np.random.default_rng(seed), scale * size)
-    (_, z), seconds = timed(price.nonconvex, build, penalty)
+    (_, z), seconds = timed(signals.nonconvex, build, penalty)
     return x, z, seconds
 
 

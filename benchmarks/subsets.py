@@ -9,7 +9,8 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks.common import geometric_mean, header, isolated, regression, row, timed
+from benchmarks.common import geometric_mean, header, isolated, row, timed
+from tests.models.regression import regression
 
 #: How many coefficients are 1, and how many nonzeros are asked for.
 COUNTS = ((10, 10), (10, 20), (30, 30), (50, 50))

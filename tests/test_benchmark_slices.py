@@ -5,26 +5,30 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from benchmarks import atoms, cvxpy_suite, grammar, judge
+from tests.judges import cvxpy_suite, judge
+from tests.judges.atoms import verdict as atom_verdict
+from tests.models import atoms, grammar
 
 each = pytest.mark.parametrize
 
 
 @each("first", range(0, 60, 20))
 def test_random_models(first):
-    verdicts = {seed: grammar.verdict(seed) for seed in range(first, first + 20)}
+    verdicts = {
+        seed: judge.solve_and_judge(grammar.model(seed)) for seed in range(first, first + 20)
+    }
     assert not {seed: verdict.fault for seed, verdict in verdicts.items() if verdict.fault}
     assert sum(v.status in judge.DECIDED and not v.doubt for v in verdicts.values()) >= 16
 
 
 @each("seed", [pytest.param(203386, id="poor unit"), pytest.param(218408, id="diverging steps")])
 def test_random_models_of_rare_kinds(seed):
-    assert not grammar.verdict(seed).fault
+    assert not judge.solve_and_judge(grammar.model(seed)).fault
 
 
 @each(("name", "mode"), atoms.CASES[::16])
 def test_atoms_and_attributes(name, mode):
-    verdict = atoms.verdict(name, mode)
+    verdict = atom_verdict(name, mode)
     assert (verdict.status, verdict.fault) == ("converged", "")
 
 

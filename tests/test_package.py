@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import dccdf
-from benchmarks.differential import Case, check
+from tests.judges.grid_search import brute_force, check
+from tests.models.few_variables import Case
 
 LAYERS = [
     {"errors", "extras", "numerics", "tables"},
@@ -57,6 +58,6 @@ with pytest.raises(ImportError, match=r"\\[parallel\\]"):
 @pytest.mark.parametrize("first", range(0, 100, 25))
 def test_random_models_against_brute_force(first):
     cases = map(Case, range(first, first + 25))
-    _, faults, reached = zip(*(check(case, case.brute_force()) for case in cases), strict=True)
+    _, faults, reached = zip(*(check(case, brute_force(case)) for case in cases), strict=True)
     assert not any(faults), {first + i: own for i, own in enumerate(faults) if own}
     assert sum(reached) >= 20

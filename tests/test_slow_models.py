@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import dccdf
-from benchmarks import price, slow_models
 from dccdf.problem.model import Model
+from tests.models import signals, slow_models
 
 
 def test_the_shortest_filter():
@@ -36,8 +36,8 @@ def test_fractions_of_one_matrix_share_a_cone(mean):
 
 @pytest.mark.parametrize("pairs", [True, False])
 def test_a_long_smoother_needs_no_fallback(pairs, capsys):
-    build, x = price.kalman(np.random.default_rng(1), 400, pairs)
-    result, z = price.nonconvex(build, price.like_l1(10.0), verbose=True)
+    build, x = signals.kalman(np.random.default_rng(1), 400, pairs)
+    result, z = signals.nonconvex(build, signals.like_l1(10.0), verbose=True)
     assert result.status == "converged"
     assert "fallback" not in capsys.readouterr().out
-    assert np.linalg.norm(z - x) < np.linalg.norm(price.convex(build) - x) * 1.2
+    assert np.linalg.norm(z - x) < np.linalg.norm(signals.convex(build) - x) * 1.2

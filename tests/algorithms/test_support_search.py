@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import dccdf
-from benchmarks import counts, portfolios
 from examples.portfolio import read_market
 from tests.cases import V, close, data_file
+from tests.judges import portfolios, supports
+from tests.models import counts
 
 each = pytest.mark.parametrize
 L0, RISKS = dccdf.L0(), np.arange(1, 13)
@@ -173,8 +174,8 @@ def test_an_operator_beside_a_budget():
 @each("seed", [0, 1, 2, 3, 4, 8, 10])
 def test_random_models_against_brute_force(seed):
     kind, size = counts.KINDS[seed % 5], (7, 8, 6, 8, 8)[seed % 5]
-    best = kind(np.random.default_rng(seed), size).brute_force()
-    assert counts.judged(kind(np.random.default_rng(seed), size), best) == (True, False)
+    best = supports.brute_force(kind(np.random.default_rng(seed), size))
+    assert supports.judged(kind(np.random.default_rng(seed), size), best) == (True, False)
 
 
 @each("floor", portfolios.OPTIMA)

@@ -10,13 +10,14 @@ from scipy.fft import dct, idct
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import dccdf
-from benchmarks import agreement
 from dccdf.algorithms import progress
 from dccdf.engines.admm import stencil
 from dccdf.engines.admm.thresholding import Thresholding
 from dccdf.problem.model import Model
 from examples.recover_mri import phantom, radial_lines, recover, sampled_fourier
 from tests.cases import close
+from tests.judges import agreement
+from tests.models import first_order
 
 each = pytest.mark.parametrize
 L0, L1 = dccdf.L0(), dccdf.L1()
@@ -38,7 +39,7 @@ def test_small_models_agree_with_cvxpy(seed, convex):
         (lambda X: 3 * cp.diff(X, 2, axis=1), True),
         (lambda X: cp.vec(X, order="C"), True),
         (lambda X: X[::-1, 1::2] - X[:, :-1:2], False),
-        (agreement.isotropic, True),
+        (first_order.isotropic, True),
         (lambda X: cp.multiply(np.arange(6)[:, None] + 1, X), False),
         (lambda X: X - X[0, 0], False),
     ],

@@ -8,10 +8,10 @@ from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import lasso_path
 
 import dccdf
-from benchmarks.common import regression
 from dccdf import path
 from examples.lorenz import NAMES, measurements
 from tests.cases import DENOISED, V, close, planted
+from tests.models.regression import regression
 
 
 def noisy(seed=0, m=30, N=60):

@@ -6,7 +6,6 @@ nothing at a saddle or at another local minimum.
 """
 
 import warnings
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ import scipy.sparse as sp
 from cvxpy.atoms import GeoMean, Pnorm, Power
 
 import dccdf
-from benchmarks import common
 
 DECIDED = ("converged", "infeasible", "unbounded")
 
@@ -408,24 +406,3 @@ def judge(model, result):
 def solve_and_judge(model):
     result, error = attempt(dccdf.solve, model.problem, time_limit=30, **model.options)
     return Verdict("raised", fault=f"crash: {error}") if error else judge(model, result)
-
-
-def report(verdicts):
-    """Print each (name, verdict) that is at fault or did not converge, and then the counts."""
-    statuses, faults, doubts = Counter(), Counter(), Counter()
-    for name, (status, fault, doubt) in verdicts:
-        statuses[status] += 1
-        faults.update([fault.partition(":")[0]] if fault else [])
-        doubts.update([doubt.partition(":")[0]] if doubt else [])
-        if fault or status not in DECIDED:
-            print(f"{name}: {status}" + (f": FAULT {fault}" if fault else ""), flush=True)
-    common.header("outcome", "models", "share")
-    for label, count in [
-        *statuses.most_common(),
-        ("did not converge", statuses.total() - sum(statuses[status] for status in DECIDED)),
-        ("faults", faults.total()),
-        *((f"fault: {kind}", count) for kind, count in faults.most_common()),
-        ("undecided", doubts.total()),
-        *((f"undecided: {kind}", count) for kind, count in doubts.most_common()),
-    ]:
-        common.row(label, count, f"{count / max(statuses.total(), 1):.2%}")

@@ -1,0 +1,1 @@
+"""Seeded generators of models, for the tests and the benchmarks."""
