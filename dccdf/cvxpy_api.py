@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping, Sequence
+from operator import matmul
 from typing import Any
 
 import cvxpy as cp
@@ -27,7 +28,7 @@ from cvxpy.atoms.affine.wraps import Wrap, hermitian_wrap, nonneg_wrap, nonpos_w
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.logic import LogicExpression
-from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.quad_form import QuadForm
@@ -39,6 +40,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
+from cvxpy.utilities.power_tools import is_power2
 
 from dccdf.numerics import Array, dense
 
@@ -88,16 +90,17 @@ class OpaqueAtom(Atom):
 
 
 class OperatorProduct(AffAtom):
-    """The product of a SciPy `LinearOperator` and a vector, which CVXPY cannot compile.
+    """The product of a `dccdf.Operator` and a vector, which CVXPY cannot compile.
 
-    `typical` is the size of the operator's entries, and `precision` its relative error.
+    `operator` is what that `source` is on vectors of this kind, real or complex.
     """
 
-    def __init__(
-        self, operator: Any, vector: cp.Expression, typical: float, precision: float
-    ) -> None:
-        self.operator, self.typical, self.precision = operator, typical, precision
+    def __init__(self, source: Any, operator: Any, vector: cp.Expression) -> None:
+        self.source, self.operator = source, operator
         super().__init__(vector)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return matmul, (self.source, self.args[0])
 
     def copy(self, args: Any = None, id_objects: Any = None) -> "OperatorProduct":
         return clone(self, self.args if args is None else args)
@@ -112,7 +115,7 @@ class OperatorProduct(AffAtom):
         return False, False
 
     def is_complex(self) -> bool:
-        return self.operator.dtype.kind == "c" or self.args[0].is_complex()
+        return self.operator.gives_complex
 
     def is_imag(self) -> bool:
         return False
@@ -121,7 +124,7 @@ class OperatorProduct(AffAtom):
         return False
 
     def numeric(self, values: list[Any]) -> Array:
-        return np.array(self.operator @ np.array(values[0]))  # it may work in place
+        return self.operator @ np.asarray(values[0])
 
     def graph_implementation(self, *_: Any) -> Any:
         raise ValueError(f"CVXPY cannot solve with {self.name()}. Call dccdf.solve(problem).")
@@ -148,7 +151,17 @@ def own_domain(atom: Any) -> list[cp.Constraint]:
         and atom.args[1].is_nonneg()
     ):
         return []  # CVXPY would take long to say 1 ≥ 0 of a sum of squares
+    if isinstance(atom, Power) and _is_defined_below_zero(atom):
+        return []
     return list(atom._domain())
+
+
+def _is_defined_below_zero(power: Any) -> bool:
+    """CVXPY states x ≥ 0 for some even powers, and its solve does not impose that."""
+    p = power.p_used
+    if p is None or p <= 0 or p % 2 or not power.args[0].is_affine():
+        return False
+    return is_power2(int(p)) or not isinstance(power, PowerApprox)
 
 
 def gradients(atom: Any, values: list[Any]) -> list[Any]:
@@ -175,10 +188,28 @@ def pattern(variable: cp.Variable, attribute: str) -> Array:
     return mask.reshape(variable.shape)
 
 
+class DiagonalValue(np.ndarray):
+    """The value of a `diag=True` variable: an array that has a sparse array's methods too.
+
+    CVXPY leaves a sparse array there, and programs written for dccdf rely on either kind.
+    """
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or self.ndim != 2:
+            raise AttributeError(name)
+        return getattr(sp.dia_array(np.asarray(self)), name)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)
+
+    def __array_wrap__(self, array: Array, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+
 def set_value(leaf: Any, value: Any) -> None:
-    """Set a leaf's value without validation, in the format that CVXPY's own solve leaves."""
+    """Set a leaf's value without validation."""
     is_diagonal = value is not None and leaf.attributes["diag"] and leaf.ndim == 2
-    leaf.save_value(sp.diags_array(dense(value).diagonal()) if is_diagonal else value)
+    leaf.save_value(np.diag(dense(value).diagonal()).view(DiagonalValue) if is_diagonal else value)
 
 
 def store(
@@ -188,8 +219,12 @@ def store(
     stats: SolverStats,
 ) -> None:
     """Set what `Problem.solve` sets, but for the variables. `duals` is by a constraint's place."""
-    for place, constraint in enumerate(problem.constraints):
-        values = [*duals.get(place, ()), *[None] * len(constraint.dual_variables)]
+    totals: dict[int, Sequence[Any]] = {}
+    for place, values in duals.items():  # a constraint that is listed twice has the sum of both
+        key = id(problem.constraints[place])
+        totals[key] = list(map(np.add, totals[key], values)) if key in totals else values
+    for constraint in problem.constraints:
+        values = [*totals.get(id(constraint), ()), *[None] * len(constraint.dual_variables)]
         for variable, value in zip(constraint.dual_variables, values, strict=False):
             variable.save_value(value)
     problem._value, problem._status = solution.opt_val, solution.status

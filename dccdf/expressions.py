@@ -1,6 +1,6 @@
 """Walk, rewrite and evaluate CVXPY's expression trees, and leave their variables alone."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
-from dccdf.numerics import ROUNDING, Array, dense
+from dccdf.numerics import ROUNDING, Array, absolute_product, dense
 
 #: perspective(f, s) is evaluated at no smaller s, which stands for its limit at 0.
 _NEAR_ZERO = 1e-12
@@ -24,6 +24,21 @@ def nodes(roots: Iterable[Any]) -> Iterator[Any]:
             seen.add(id(node))
             yield node
             stack += reversed(_children(node))
+
+
+def from_leaves(root: Any, done: Container[int]) -> Iterator[Any]:
+    """Yield a tree's nodes, children first, without recursion: a tree may be hundreds deep.
+
+    A node whose `id` is in `done` is left out with all below it. The caller adds each one it gets.
+    """
+    stack = [(root, False)]
+    while stack:
+        node, is_expanded = stack.pop()
+        if is_expanded:
+            yield node
+        elif id(node) not in done:
+            stack.append((node, True))
+            stack += [(child, False) for child in reversed(_children(node))]
 
 
 def _children(node: Any) -> list[Any]:
@@ -55,8 +70,8 @@ def rebuilt(node: Any, arguments: list[Any]) -> Any:
 
 def rewrite(root: Any, done: dict[int, Any], rule: Callable[..., Any] = rebuilt) -> Any:
     """Copy a tree from the leaves up. `done` maps `id(node)` to what stands for it, and grows."""
-    if id(root) not in done:
-        done[id(root)] = rule(root, [rewrite(argument, done, rule) for argument in _children(root)])
+    for node in from_leaves(root, done):
+        done[id(node)] = rule(node, [done[id(child)] for child in _children(node)])
     return done[id(root)]
 
 
@@ -70,7 +85,7 @@ class Evaluation:
 
     def __init__(self, leaves: Mapping[int, Any] | None = None) -> None:
         self._values = dict(leaves or {})
-        self._errors: dict[tuple[int, float], Any] = {}
+        self._errors: dict[float, dict[int, Any]] = {}
         self._alive: list[Any] = []  # an id is only unique while its object lives
 
     def value(self, node: Any) -> Array:
@@ -83,11 +98,13 @@ class Evaluation:
         with np.errstate(all="ignore"):
             return dense(self._error(node, share))
 
-    def _value(self, node: Any) -> Any:
-        if id(node) not in self._values:
-            self._alive.append(node)
-            self._values[id(node)] = self._compute(node)
-        return self._values[id(node)]
+    def _value(self, root: Any) -> Any:
+        if id(root) not in self._values:
+            for node in from_leaves(root, self._values):
+                self._alive.append(node)
+                has_value = isinstance(node, cp.Expression)  # an inner constraint has none
+                self._values[id(node)] = self._compute(node) if has_value else None
+        return self._values[id(root)]
 
     def _compute(self, node: Any) -> Any:
         # Whoever evaluates an indicator also sees to its constraints.
@@ -105,10 +122,13 @@ class Evaluation:
             return np.asarray(node.numeric(values, rounding))
         return numeric(node, values)
 
-    def _error(self, node: Any, share: float) -> Any:
-        if (id(node), share) not in self._errors:
-            self._errors[id(node), share] = self._propagate(node, share)
-        return self._errors[id(node), share]
+    def _error(self, root: Any, share: float) -> Any:
+        errors = self._errors.setdefault(share, {})
+        for node in from_leaves(root, errors):
+            # The error of a constant is left until it is asked for: that of a matrix never is.
+            if node is root or (isinstance(node, cp.Expression) and not node.is_constant()):
+                errors[id(node)] = self._propagate(node, share)
+        return errors[id(root)]
 
     def _propagate(self, node: Any, share: float) -> Any:
         value = self._value(node)
@@ -117,7 +137,7 @@ class Evaluation:
             return share * abs(value)
         if isinstance(node, api.OperatorProduct):
             errors = self._error(node.args[0], share)
-            return np.full(node.shape, node.typical * np.linalg.norm(errors))
+            return absolute_product(lambda v: node.numeric([v]), errors)
         if isinstance(node, cp.real | cp.imag):
             is_exact = all(isinstance(n, api.REARRANGEMENTS) for n in nodes(node.args) if n.args)
             return share * abs(value) if is_exact else self._error(node.args[0], share)

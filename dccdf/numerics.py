@@ -1,5 +1,7 @@
 """The array type, and the tolerances that every layer shares."""
 
+from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,13 @@ PRECISION = 1e-9
 #: A sum is zero if it is at most this share of its terms' absolute values. Thousands of terms
 #: leave less rounding than that, and no solver resolves so small a difference.
 ROUNDING = 1e-12
+#: Beyond this size, or its inverse, the products of squares that the engines form overflow.
+EXTREME = 1e40
+#: A result is off by up to this multiple of the rounding of one operation.
+ROUNDING_GROWTH = 30
+#: How many products measure an operator's terms. The largest of eight is under a third of the
+#: terms' Euclidean length in one row of 100,000.
+SIGN_PROBES = 8
 
 
 def norm_inf(values: Any) -> float:
@@ -47,3 +56,26 @@ def svd(X: Array) -> tuple[Array, Array, Array]:
 def positive(sizes: Any, default: Any = 1.0) -> Array:
     """Replace the sizes that say nothing: zero, infinity and NaN."""
     return np.where((sizes > 0) & (sizes < np.inf), sizes, default)
+
+
+def absolute_product(multiply: Callable[[Array], Array], v: Array) -> Array:
+    """Return a lower bound on |A|·|v|, for an A that is known only by its products.
+
+    Under any signs s, |A(s∘v)| ≤ |A|·|v|. So this assumes nothing about A's entries.
+    """
+    rng = np.random.default_rng(0)
+    images = (multiply(rng.choice([-1.0, 1.0], v.size) * abs(v)) for _ in range(SIGN_PROBES))
+    return reduce(np.maximum, map(np.abs, images))
+
+
+def precision_of(data: Any) -> float:
+    """Return the relative error of an array, a table or an operator, going by its type."""
+    types: Any = np.atleast_1d(getattr(data, "dtypes", getattr(data, "dtype", np.dtype(float))))
+    types = [getattr(t, "numpy_dtype", t) for t in types]  # pandas has nullable types of its own
+    inexact = {t for t in types if isinstance(t, np.dtype) and t.kind in "fc"}
+    return max([PRECISION, *(ROUNDING_GROWTH * float(np.finfo(t).eps) for t in inexact)])
+
+
+def rounding_of(precision: float) -> float:
+    """Return the share of its terms below which a sum is zero, for data of this precision."""
+    return max(ROUNDING, precision - FEASIBLE)

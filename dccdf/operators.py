@@ -8,10 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from dccdf.cvxpy_api import OperatorProduct
-from dccdf.inputs import as_operator, check_adjoint, precision_of
 from dccdf.numerics import Array
 from dccdf.penalties.checks import as_numbers
-from dccdf.problem.implicit import typical_entry
+from dccdf.probing import ProbedOperator, RealLinearMap
 
 
 class Operator:
@@ -23,7 +22,8 @@ class Operator:
     Parameters
     ----------
     op : scipy.sparse.linalg.LinearOperator or pylops.LinearOperator
-        Anything with a ``shape``, a ``matvec`` and an ``rmatvec``, which is its adjoint.
+        Anything with a ``shape``, a ``matvec`` and an ``rmatvec``, which is its adjoint. It may
+        work in place, and be linear over the reals only, as a conjugation or a real FFT is.
 
     Raises
     ------
@@ -46,10 +46,13 @@ class Operator:
     __array_ufunc__ = None
 
     def __init__(self, op: Any) -> None:
+        self._given = op
         op = aslinearoperator(op) if isinstance(op, np.ndarray) or sp.issparse(op) else op
-        self._operator = as_operator(op, "The operator")
-        self._precision = precision_of(op, "The operator")
-        self._typical = typical_entry(self._operator)
+        is_probed = isinstance(op, RealLinearMap)  # as `recover` passes it
+        self._operator = op.source if is_probed else ProbedOperator(op, "The operator")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operator, (self._given,)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -58,11 +61,11 @@ class Operator:
 
     def matvec(self, x: Any) -> Array:
         """Return the product with an array."""
-        return np.array(self._operator.matvec(np.array(x)))
+        return self._operator.matvec(np.asarray(x))
 
     def rmatvec(self, y: Any) -> Array:
         """Return the adjoint's product with an array."""
-        return np.array(self._operator.rmatvec(np.array(y)))
+        return self._operator.rmatvec(np.asarray(y))
 
     def __repr__(self) -> str:
         return f"Operator({self.shape[0]} × {self.shape[1]})"
@@ -83,6 +86,4 @@ class Operator:
             return self.matvec(e)
         if not e.is_affine():
             raise ValueError(f"{self!r} multiplies an affine expression, and {e} is not.")
-        if e.is_complex():
-            check_adjoint(self._operator, "The operator", takes_complex=True)
-        return OperatorProduct(self._operator, e, self._typical, self._precision)
+        return OperatorProduct(self, self._operator.on(complex_vectors=bool(e.is_complex())), e)

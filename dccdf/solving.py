@@ -169,7 +169,7 @@ def _start(model: Model, start: Any, warm_start: bool) -> Array | None:
         raise TypeError(f"warm_start must be True or False, not {warm_start!r}.")
     if start is None and not warm_start:
         return None
-    held = {v: dense(value) for v in model.variables if (value := api.leaf_value(v)) is not None}
+    held = {v: dense(value) for v, _ in model.aliases if (value := api.leaf_value(v)) is not None}
     given = held if start is None or (isinstance(start, str) and start == "current") else start
     if not isinstance(given, Mapping):
         kind = ValueError if isinstance(start, str) else TypeError
@@ -190,8 +190,9 @@ def _start(model: Model, start: Any, warm_start: bool) -> Array | None:
 def _set_values(model: Model, x: Array | None) -> list[Any]:
     """Give the caller's variables their values at x, and return those."""
     values: list[Any] = [None] * len(model.variables) if x is None else model.values(x)
-    for variable, value in zip(model.variables, values, strict=True):
-        api.set_value(variable, value)
+    by_id = dict(zip(map(id, model.variables), values, strict=True))
+    for alias, variable in model.aliases:
+        api.set_value(alias, by_id[id(variable)])
     return values
 
 

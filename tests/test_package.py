@@ -19,7 +19,7 @@ LAYERS = [
     {"problem"},
     {"engines"},
     {"algorithms"},
-    {"inputs", "operators", "solving", "recovery"},
+    {"inputs", "operators", "probing", "solving", "recovery"},
     {"selection"},
     {"__init__"},
     {"estimators", "experiments", "theory"},

@@ -6,11 +6,22 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf import cvxpy_api as api
-from dccdf.expressions import Evaluation, is_linear, numeric, rebuilt, rewrite, variables_of
+from dccdf.expressions import (
+    Evaluation,
+    from_leaves,
+    is_linear,
+    numeric,
+    rebuilt,
+    rewrite,
+    variables_of,
+)
 from dccdf.numerics import Array, norm_inf, positive
 
 #: The arguments of these have no units.
 EXPONENTIAL = (cp.exp, cp.xexp, cp.logistic, cp.log_sum_exp)
+#: Rescaling makes a tree three times as deep, and CVXPY compiles by recursion. So a tree is cut
+#: into pieces of this many levels.
+MAX_DEPTH = 20
 #: Homogeneous of degree 1 in all their arguments together.
 _DEGREE_ONE = (
     *(cp.abs, cp.Pnorm, cp.normNuc, cp.sigma_max, cp.lambda_max, api.GeoMean, api.SuppFuncAtom),
@@ -40,16 +51,29 @@ class Balancer:
     def __init__(self, values: Evaluation, sizes: dict[int, Array]) -> None:
         self._values, self._sizes = values, sizes
 
-    def size(self, node: Any) -> Array:
+    def size(self, root: Any) -> Array:
         """Return how large each entry of a node is around the point."""
-        if id(node) not in self._sizes:
+        for node in from_leaves(root, self._sizes):
             with np.errstate(all="ignore"):
                 value = positive(abs(self._values.value(node)), 0.0)
                 self._sizes[id(node)] = np.maximum(value, positive(self._least(node), 0.0))
-        return self._sizes[id(node)]
+        return self._sizes[id(root)]
 
-    def rescaled(self, node: Any, arguments: list[Any], ties: list) -> cp.Expression:
-        """Return a node's function of these arguments. Constraints are added to `ties`."""
+    def rescaled(self, root: Any, leaves: dict[int, Any], ties: list) -> cp.Expression:
+        """Return a tree's function of other leaves, by `id`. Constraints are added to `ties`."""
+        depths: dict[int, int] = {}
+
+        def rule(node: Any, arguments: list[Any]) -> cp.Expression:
+            scaled = self._rescaled_node(node, arguments, ties)
+            depth = 1 + max((depths.get(id(argument), 0) for argument in node.args), default=0)
+            if depth >= MAX_DEPTH and not node.is_affine():
+                return _epigraph(scaled, positive(self.size(node)), ties)
+            depths[id(node)] = depth
+            return scaled
+
+        return rewrite(root, leaves, rule)
+
+    def _rescaled_node(self, node: Any, arguments: list[Any], ties: list) -> cp.Expression:
         if node.is_constant() or is_linear(node):
             return rebuilt(node, arguments)
         if isinstance(node, cp.perspective):
@@ -100,6 +124,14 @@ class Balancer:
     def _scale(self, node: Any, index: int) -> Any:
         size = self.size(node.args[index])
         return positive(size if isinstance(node, api.Elementwise) else norm_inf(size))
+
+
+def _epigraph(e: cp.Expression, size: Array, ties: list) -> cp.Expression:
+    """Return a variable that bounds e, from above if e is convex and else from below."""
+    bound = cp.Variable(e.shape, nonneg=bool(e.is_nonneg()), nonpos=bool(e.is_nonpos()))
+    scaled = cp.multiply(1 / size, e)
+    ties.append(scaled <= bound if e.is_convex() else scaled >= bound)
+    return cp.multiply(size, bound)
 
 
 def _perspective(atom: Any, arguments: list[Any], ties: list) -> cp.Expression:

@@ -9,11 +9,15 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf import cvxpy_api as api
-from dccdf.expressions import rebuilt, rewrite
+from dccdf.expressions import is_linear, rebuilt, rewrite
 from dccdf.numerics import dense, flat
 
 #: The matrix of a cumulative sum grows as the square of its length. A longer one is a recurrence.
 LONG_SUM = 300
+#: A sum that is broadcast, as the mean is in x − mean(x), is written out in every row. It gets a
+#: variable of its own if that saves more coefficients than this.
+MAX_COPIED = 1e6
+_BROADCASTING = (api.Promote, api.broadcast_to, api.AddExpression, cp.multiply, api.Elementwise)
 
 
 class Canonicalizer:
@@ -33,6 +37,8 @@ class Canonicalizer:
         self.implicit: set[int] = set()
         self._values, self._guess = values, guess
         self._done = dict(variables)
+        #: About how many coefficients an entry of each rewritten node has, by its `id`.
+        self._widths: dict[int, float] = {}
         self._roots: list[Any] = []  # an id is only unique while its object lives
 
     def __call__(self, root: Any) -> Any:
@@ -40,6 +46,28 @@ class Canonicalizer:
         return rewrite(root, self._done, self._rule)
 
     def _rule(self, node: Any, arguments: list[Any]) -> Any:
+        if isinstance(node, api.Atom):
+            arguments = [self._shared(node, argument) for argument in arguments]
+        new = self._rewritten(node, arguments)
+        if is_linear(new) and not new.is_constant():
+            widths = [self._widths.get(id(a), 1.0) for a in new.args if not a.is_constant()]
+            self._widths[id(new)] = _terms_per_entry(new) * max(widths)
+        return new
+
+    def _shared(self, node: Any, argument: Any) -> Any:
+        """Return an argument, or a variable for it if the node repeats long sums many times."""
+        width = self._widths.get(id(argument), 1.0)
+        if width == 1 or not _repeats(node, argument) or not argument.is_affine():
+            return argument
+        if (width - 1) * (node.size - argument.size) <= MAX_COPIED:
+            return argument
+        shared = self._variable(argument.shape, argument, complex=argument.is_complex())
+        self.constraints.append(shared == argument)
+        if argument.is_nonneg() or argument.is_nonpos():
+            return (api.nonneg_wrap if argument.is_nonneg() else api.nonpos_wrap)(shared)
+        return shared
+
+    def _rewritten(self, node: Any, arguments: list[Any]) -> Any:
         if isinstance(node, cp.Parameter):
             return self._constant(node)
         if isinstance(node, cp.Problem):  # that of a partial optimisation
@@ -54,7 +82,7 @@ class Canonicalizer:
             return None
         if isinstance(node, api.LogicExpression):
             return self._logical(node, arguments)
-        if isinstance(node, cp.cumsum) and node.size > LONG_SUM and arguments[0].is_affine():
+        if isinstance(node, cp.cumsum) and _is_long_sum(node, arguments[0]):
             return self._recurrence(node, arguments[0])
         if isinstance(node, cp.norm1 | cp.norm_inf):
             reduce = cp.sum if isinstance(node, cp.norm1) else cp.max
@@ -115,3 +143,22 @@ class Canonicalizer:
     def _variable(self, shape: Any, meaning: Any = None, **attributes: bool) -> cp.Variable:
         self.variables.append((cp.Variable(shape, **attributes), meaning))
         return self.variables[-1][0]
+
+
+def _is_long_sum(node: Any, steps: cp.Expression) -> bool:
+    return node.size > LONG_SUM and steps.is_affine() and not steps.is_constant()
+
+
+def _repeats(node: Any, argument: Any) -> bool:
+    """Return whether a node broadcasts an argument. CVXPY does so by an outer product too."""
+    is_outer = type(node) is api.MulExpression and node.args[0].shape[-1:] == (1,)
+    return node.size > argument.size and (is_outer or isinstance(node, _BROADCASTING))
+
+
+def _terms_per_entry(node: Any) -> float:
+    """Return how many entries of its argument a linear atom adds up in each of its own."""
+    if isinstance(node, api.Sum | api.Trace):
+        return node.args[0].size / max(node.size, 1)
+    if type(node) is api.MulExpression and node.args[0].ndim:
+        return node.args[0].shape[-1]
+    return 1.0

@@ -133,7 +133,7 @@ class Composite(Detached, Atom):
             if stand_in.is_nonneg() or stand_in.is_nonpos():
                 wrap = api.nonneg_wrap if stand_in.is_nonneg() else api.nonpos_wrap
                 leaves[id(stand_in)] = wrap(leaves[id(stand_in)])
-        scaled = rewrite(self.tree, leaves, lambda node, args: balancer.rescaled(node, args, ties))
+        scaled = balancer.rescaled(self.tree, leaves, ties)
         return cp.vec(cp.real(scaled) if scaled.is_complex() else scaled, order="F")
 
     def jacobian(self, v: Array) -> sp.csr_array | None:

@@ -101,25 +101,6 @@ def typical_entry(operator: LinearOperator) -> float:
     return float(np.linalg.norm(operator @ probe) / np.sqrt(np.prod(operator.shape, dtype=float)))
 
 
-def real_form(operator: LinearOperator, takes_complex: bool, gives_complex: bool) -> LinearOperator:
-    """Return the operator on real vectors, in which a complex entry is two side by side."""
-
-    def between(method: Callable[[Array], Array], takes: bool, gives: bool) -> Any:
-        def apply(x: Array) -> Array:
-            image = method(np.ascontiguousarray(x, dtype=float).view(complex if takes else float))
-            return np.ascontiguousarray(image, dtype=complex).view(float) if gives else image.real
-
-        return apply
-
-    m, n = operator.shape
-    return LinearOperator(
-        (m * (1 + gives_complex), n * (1 + takes_complex)),
-        between(operator.matvec, takes_complex, gives_complex),
-        between(operator.rmatvec, gives_complex, takes_complex),
-        dtype=float,
-    )
-
-
 def _alike(operator: LinearOperator) -> LinearOperator:
     (m, n), typical = operator.shape, typical_entry(operator)
     return LinearOperator(

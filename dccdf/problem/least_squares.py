@@ -21,6 +21,8 @@ SIGNIFICANT = 1e-6
 #: On rows of length 1, this ridge damps only what rounding has made of dependent ones.
 RIDGE = 1e-13
 REFINEMENTS, ITERATIONS = 3, 100
+#: A(iv) and iA(v) differ by less than this share even in single precision, if A is complex-linear.
+NONLINEAR = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,16 @@ class System:
         """Return whether A, or that many of its columns, suits dense linear algebra."""
         m, n = self.A.shape[0], self.A.shape[1] if columns is None else columns
         return not self.is_operator and float(m) * n * min(m, n) <= AFFORDABLE
+
+    def columns(self, kept: Array) -> Array | None:
+        """Return some columns of an operator, or None if it has none, as a conjugation has not."""
+        count = self.A.shape[1]
+        if np.iscomplexobj(self.y):
+            image, turned = (self.A @ (phase * np.cos(np.arange(count))) for phase in (1 + 0j, 1j))
+            if norm_inf(turned - 1j * image) > NONLINEAR * norm_inf(image):
+                return None
+        unit_vectors = ((np.arange(count) == j).astype(self.y.dtype) for j in kept)
+        return np.transpose([self.A @ e for e in unit_vectors])
 
     def residual(self, z: Array) -> Array:
         """Return y − Az."""

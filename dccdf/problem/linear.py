@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ from dccdf import cvxpy_api as api
 from dccdf.expressions import Evaluation, is_linear, numeric
 from dccdf.numerics import ROUNDING, Array, flat
 from dccdf.problem.affine import Affine, Matrix, assemble, identity, product, scaled, selection
-from dccdf.problem.implicit import Implicit, real_form
+from dccdf.problem.implicit import Implicit
 from dccdf.problem.variables import Layout
 
 
@@ -141,30 +142,35 @@ class LinearReader:
             parts_of = {cp.real: [[1, 0]], cp.imag: [[0, 1]], cp.conj: [[1, -1j]]}[type(node)]
             return inner.real_pairs().mapped(_kron(node.size, np.array(parts_of), 1))
         if isinstance(node, api.OperatorProduct):
-            takes, gives = varying.is_complex(), node.is_complex()
-            operator = Implicit.of(real_form(node.operator, takes, gives))
-            image = (inner.real_pairs() if takes else inner).mapped(operator)
-            return image.mapped(_kron(node.size, np.array([[1, 1j]]), 1)) if gives else image
+            operator = node.operator
+            argument = inner.real_pairs() if operator.takes_complex else inner
+            image = argument.mapped(Implicit.of(operator.real_form()))
+            if not operator.gives_complex:
+                return image
+            return image.mapped(_kron(node.size, np.array([[1, 1j]]), 1))
         return inner.mapped(self._matrix(node, varying))
 
     def _matrix(self, node: Any, varying: Any) -> Matrix:
         """Return the atom's matrix, as a function of its one argument that varies."""
         if isinstance(node, api.Sum):
             return summation(varying.shape, node.axis)
-        if isinstance(node, api.Trace) and varying.ndim == 2:
-            return sp.eye_array(*varying.shape).reshape(1, -1).tocsr()
-        if type(node) is api.MulExpression and {a.ndim for a in node.args} <= {1, 2}:
-            left, right = node.args
+        if isinstance(node, api.Trace):
+            diagonals = np.broadcast_to(np.eye(*varying.shape[-2:]), varying.shape)
+            return _kron(1, summation(varying.shape, (-2, -1), diagonals), 1)
+        if isinstance(node, cp.cumsum):
+            return _cumulative_sum(varying.shape, node.axis)
+        left, right = node.args
+        if type(node) is api.MulExpression and {left.ndim, right.ndim} <= {1, 2}:
             if varying is right:
                 return _kron(right.size // left.shape[-1], self._factor(left, (1, -1)), 1)
             return _kron(1, self._factor(right, (-1, 1)).T, left.size // right.shape[0])
-        values = [None if a is varying else self._constants.value(a) for a in node.args]
-        columns = []
-        for entry in range(varying.size):
-            basis = (places(varying.shape) == entry) + 0.0
-            image = flat(numeric(node, [basis if value is None else value for value in values]))
-            columns.append(sp.csr_array(image[None]))
-        return sp.vstack(columns).T.tocsr()
+        outputs, *sides = (part.ravel() for part in np.broadcast_arrays(*_product_terms(node)))
+        constant = right if varying is left else left
+        columns, factors = sides if varying is left else sides[::-1]
+        coefficients = flat(self._constants.value(constant))[factors]
+        matrix = sp.csr_array((coefficients, (outputs, columns)), (node.size, varying.size))
+        matrix.eliminate_zeros()
+        return matrix
 
     def _factor(self, constant: Any, vector_shape: tuple[int, int]) -> Matrix:
         value = self._constants.value(constant) if constant.args else constant.value
@@ -182,6 +188,33 @@ def summation(shape: tuple[int, ...], axis: Any, weights: Any = 1.0) -> sp.csr_a
     kept[slice(None) if axis is None else np.atleast_1d(axis)] = 1
     owners = flat(np.broadcast_to(places(tuple(kept)), shape))
     return selection(owners, int(kept.prod()), flat(weights)).T.tocsr()
+
+
+def _cumulative_sum(shape: tuple[int, ...], axis: int | None) -> Matrix:
+    """Return the matrix of `cumsum`. Without an axis, that takes the entries row by row."""
+    if axis is None:
+        order = places(shape).ravel()
+        return product(np.tri(order.size), selection(order, order.size))
+    axis %= len(shape)
+    return _kron(prod(shape[axis + 1 :]), np.tri(shape[axis]), prod(shape[:axis]))
+
+
+def _product_terms(node: Any) -> tuple[Array, Array, Array]:
+    """Return places k, i and j, which broadcast, such that node[k] sums left[i]·right[j]."""
+    left, right = (places(argument.shape) for argument in node.args)
+    if isinstance(node, cp.convolve | cp.conv):
+        left, right = left.reshape(-1, 1), right.reshape(1, -1)
+        return left + right, left, right
+    if isinstance(node, cp.kron):
+        (m, n), (p, q) = left.shape, right.shape
+        return places(node.shape).reshape(m, p, n, q), left[:, None, :, None], right[:, None]
+    if not (left.ndim and right.ndim):
+        return places(node.shape), left, right
+    left = left[None] if left.ndim == 1 else left
+    right = right[:, None] if right.ndim == 1 else right
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    outputs = places(node.shape).reshape(*batch, left.shape[-2], 1, right.shape[-1])
+    return outputs, left[..., None], right[..., None, :, :]
 
 
 def _kron(before: int, M: Matrix, after: int) -> Matrix:

@@ -53,6 +53,8 @@ class Model:
         found = [node for node in own.values() if isinstance(node, cp.Variable)]
         self._copies = {id(v): distinct.setdefault((v.id, v.name(), v.shape), v) for v in found}
         self.variables = list(distinct.values())
+        #: Each variable in the trees, such as a pickled copy, with the one that it is read as.
+        self.aliases = [(variable, self._copies[id(variable)]) for variable in found]
 
         canonical = Canonicalizer(
             {id(p): value for p, value in parameters}, self._copies, guess=rules_only
@@ -81,7 +83,7 @@ class Model:
             _READ[problem] = {key: known[key] for key in known.keys() & own.keys()}
         self.links = reader.links
         operators = [node for node in own.values() if isinstance(node, OperatorProduct)]
-        precision = max([precision, *(node.precision for node in operators)])
+        precision = max([precision, *(node.operator.precision for node in operators)])
         self.form = replace(
             form,
             precision=precision,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from dccdf.numerics import ROUNDING, Array, norm_inf, positive
 from dccdf.penalties import L0
@@ -39,7 +40,7 @@ class Switches:
     #: What a switch adds to the objective, to each budget, and to each other nonconvex row.
     costs: Array
     loads: Array
-    tolls: Array
+    tolls: sp.csr_array
     #: How much each budget can hold.
     limits: Array
     #: The least distances from zero of a switch's row, below it and above.
@@ -71,14 +72,14 @@ class Switches:
             return None
         parts = np.split(labels, np.cumsum([term.weights.size for term in holders[:-1]]))
 
-        costs, loads = np.zeros(firsts.size), np.zeros((kept.size, firsts.size))
+        costs, loads = np.zeros(firsts.size), sp.csr_array((kept.size, firsts.size))
         limits, others, their_labels = -form.dc_constraints.affine.offset, [], []
         for term, own in zip(sources, parts, strict=True):
             shares = np.bincount(own + 1, term.weights, firsts.size + 1)[1:]
             if term.coefficients is None:
                 costs += shares
                 continue
-            loads += np.outer(term.coefficients, shares)
+            loads += sp.csr_array(term.coefficients[:, None]) @ sp.csr_array(shares[None])
             constants = term.weights @ ((own < 0) & (term.magnitudes(form.scaling.centre) > 0))
             limits = limits - constants * term.coefficients
             if term.coefficients[kept].any():
@@ -99,7 +100,7 @@ class Switches:
         return cls(
             *(relaxed, (*parts, *their_labels), inputs.rescaled(factors)),
             *(np.repeat(labels, sizes)[rows], firsts, rows, factors),
-            *(costs, loads[is_budget], loads[kept], limits[is_budget], distances),
+            *(costs, loads[is_budget].toarray(), loads[kept], limits[is_budget], distances),
         )
 
     @property
@@ -150,13 +151,17 @@ class Switches:
         return self.floors.max(axis=0) > 0
 
     @cached_property
+    def _has_toll(self) -> Array:
+        return abs(self.tolls).sum(axis=0) > 0
+
+    @cached_property
     def can_join(self) -> Array:
         return self.sides[0] | self.sides[1]
 
     @cached_property
     def are_charged(self) -> Array:
         """Which switches it could pay to turn off, though no budget asks for that."""
-        return (self.costs > 0) | self.tolls.any(axis=0) | self.has_floor
+        return (self.costs > 0) | self._has_toll | self.has_floor
 
     @cached_property
     def leave_convex(self) -> bool:
@@ -215,7 +220,7 @@ class Switches:
         """
         is_held = np.bincount(self.owners, (self.bounds == 0).any(axis=0)) > 0
         is_zero = np.bincount(self.owners, v != 0) == 0
-        return state * ~(is_zero & (is_held | (self.costs > 0)) & ~self.tolls.any(axis=0))
+        return state * ~(is_zero & (is_held | (self.costs > 0)) & ~self._has_toll)
 
     def floor_rows(self, state: Array) -> Affine:
         """Return the rows that are at most 0 where a state's floors are met."""

@@ -15,9 +15,12 @@ from dccdf.errors import ConvergenceWarning
 from dccdf.inputs import as_shape
 from dccdf.numerics import Array
 from dccdf.penalties import Penalty
+from dccdf.problem.least_squares import System
 from dccdf.recovery.ebic import extended_bic
 from dccdf.recovery.problem import Constraints, Recovery, result_with_x
 
+#: An operator with up to this many entries, or 8 MB, is read into a matrix.
+SMALL_OPERATOR = 1e6
 _OWN_OPTIONS = ("penalty", "lams", "n_lams", "min_ratio", "constraints", "weights", "cold_starts")
 
 
@@ -120,7 +123,7 @@ def path(
     checked = Options.of({"engine": engine, **options}, _OWN_OPTIONS)
     if not isinstance(cold_starts, bool | np.bool_):
         raise TypeError(f"cold_starts must be True or False, not {cold_starts!r}.")
-    problem = Recovery.of(A, y, penalty, weights, constraints)
+    problem = _with_small_operator_read(Recovery.of(A, y, penalty, weights, constraints))
     model, count = problem.model(checked, parametric=True), problem.weights.size
     quiet = replace(checked.showing(lambda x: model.values(x)[0]), verbose=False)
     solver = RegularizationPath(model, quiet, problem.system.lengths**2)
@@ -160,6 +163,15 @@ def path(
         message = f"{len(faults)} of {lams.size} solves fell short. First, {faults[0]}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return finished()
+
+
+def _with_small_operator_read(problem: Recovery) -> Recovery:
+    """A path takes thousands of products, and a matrix has quicker engines than an operator."""
+    system = problem.system
+    if not system.is_operator or np.prod(system.A.shape) > SMALL_OPERATOR:
+        return problem
+    matrix = system.columns(np.arange(system.A.shape[1]))
+    return problem if matrix is None else replace(problem, system=System(matrix.copy(), system.y))
 
 
 def checked_grid(values: Any, name: str) -> Array:

@@ -14,7 +14,7 @@ from dccdf.algorithms.reporting import result_of
 from dccdf.algorithms.result import Result, Status
 from dccdf.algorithms.run import Outcome
 from dccdf.inputs import as_shape, as_system, check_labels
-from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
+from dccdf.numerics import ROUNDING, Array, absolute_product, rounding_of
 from dccdf.operators import Operator
 from dccdf.penalties import L0, Penalty
 from dccdf.penalties.checks import as_weights
@@ -53,11 +53,16 @@ class Recovery:
             return replace(self, weights=self.weights * check_amount(lam, "lam"))
         return replace(self, noise=check_amount(0.0 if noise is None else noise, "noise"))
 
-    def model(self, options: Options, *, parametric: bool = False) -> Model:
-        """Return the model, whose first variable is z. A parameter may multiply the penalty."""
+    def sides(self) -> tuple[cp.Variable, cp.Expression, Array]:
+        """Return a new variable z, the expression Az, and y, which is real if both can be."""
         A, y = self.system.A, self.system.y
         z = cp.Variable(self.weights.size, name="z", complex=np.iscomplexobj(y))
         image = (Operator(A) if self.system.is_operator else A) @ z
+        return z, image, y if image.is_complex() or y.imag.any() else y.real
+
+    def model(self, options: Options, *, parametric: bool = False) -> Model:
+        """Return the model, whose first variable is z. A parameter may multiply the penalty."""
+        z, image, y = self.sides()
         objective = self.penalty(z, self.weights)
         parameters: Any = ()
         if parametric:
@@ -113,11 +118,13 @@ class Recovery:
             if np.linalg.norm(residual) <= self.precision * balanced.norm:
                 return residual / factors
         residual = system.residual(system.fit(every, system.y, 1e-12))
+        if system.can_factorise():
+            return residual
         # An iterative solve may only have run out of steps, on a system that it could fit.
-        gradient = norm_inf(system.adjoint @ residual / system.lengths)
-        return residual * (
-            system.can_factorise() or gradient <= FEASIBLE * np.linalg.norm(residual)
-        )
+        residual = residual - system.A @ system.fit(every, residual, ROUNDING / 100)
+        terms = absolute_product(system.adjoint.dot, residual)
+        is_least = abs(system.adjoint @ residual) <= rounding_of(self.precision) * terms
+        return residual * is_least.all()
 
 
 def result_with_x(outcome: Outcome, model: Model) -> Result:

@@ -13,7 +13,6 @@ from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.algorithms.run import Outcome
 from dccdf.engines.admm import AdmmEngine
 from dccdf.numerics import Array
-from dccdf.operators import Operator
 from dccdf.penalties import L0
 from dccdf.penalties.surrogates import check_kind
 from dccdf.problem.affine import scaled, selection
@@ -69,9 +68,8 @@ def best_subset(
 
 
 def _model(problem: Recovery, count: int, options: Options) -> Model:
-    (A, y), is_counted = (problem.system.A, problem.system.y), problem.weights > 0
-    z = cp.Variable(is_counted.size, name="z", complex=np.iscomplexobj(y))
-    loss = cp.sum_squares((Operator(A) if problem.system.is_operator else A) @ z - y) / 2
+    (z, image, y), is_counted = problem.sides(), problem.weights > 0
+    loss = cp.sum_squares(image - y) / 2
     budgets = [L0()(z, 1.0 * is_counted) <= count] * bool(is_counted.any())
     stated = cp.Problem(cp.Minimize(loss), budgets + checked_constraints(problem.constraints, z))
     return Model(stated, problem.precision, options.tolerance)
@@ -138,7 +136,11 @@ def _screened(problem: Recovery, count: int) -> Recovery:
         return problem
     promise = np.where(problem.weights > 0, abs(system.adjoint @ system.y), np.inf)
     kept = np.sort(np.argsort(-promise)[: max(int(MAX_ENTRIES / 10 / system.y.size), 2 * count)])
-    columns = np.transpose([system.A @ (np.arange(promise.size) == j).astype(float) for j in kept])
+    if (columns := system.columns(kept)) is None:
+        raise ValueError(
+            "With these constraints, n_nonzero needs the columns of A, and the operator A has "
+            "none: it is linear over the reals only."
+        )
     A, others = (
         sp.csr_array(columns) @ selection(kept, promise.size),
         np.delete(np.arange(promise.size), kept),

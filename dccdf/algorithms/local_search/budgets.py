@@ -75,7 +75,7 @@ class PricedSearch:
                 self._search_from(self._start(PROHIBITIVE * prices, random=True))
         if search.best is not None:
             return search.conclude()
-        if self._steps and prices.size and switches.leave_convex and not switches.tolls.size:
+        if self._steps and prices.size and switches.leave_convex and not len(form.dc_constraints):
             raise HaltError(
                 Status.NO_FEASIBLE_POINT,
                 "No point was found that meets the budgets and floors, though one may exist. "

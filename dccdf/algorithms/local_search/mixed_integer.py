@@ -75,7 +75,7 @@ def _solved(
     ]
     if len(form.dc_constraints) and not form.dc_constraints.atoms:
         own = _scaled(form, form.dc_constraints.affine.rescaled(1 / form.dc_scales))
-        parts.append((own.matrix, *[switches.tolls / form.dc_scales[:, None]] * 2, -own.offset))
+        parts.append((own.matrix, *[scaled(switches.tolls, 1 / form.dc_scales)] * 2, -own.offset))
     M = sp.block_array(
         [[sp.csr_array(block) for block in part[:3]] for part in parts], format="csr"
     )
