@@ -1,0 +1,1 @@
+"""The working tree beside a released commit, as `python -m benchmarks.releases COMMIT`."""
