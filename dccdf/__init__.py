@@ -8,6 +8,7 @@ from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.errors import ConvergenceWarning, DCError
 from dccdf.operators import Operator
 from dccdf.penalties import *  # noqa: F403
+from dccdf.pickling.public_paths import publish
 from dccdf.recovery import Path, path, recover
 from dccdf.selection import Score, Selection, select
 from dccdf.solving import is_dc, solve
@@ -30,6 +31,7 @@ __all__ = [
     "solve",
 ]
 __all__ += penalties.__all__
+publish(__name__)
 
 
 def __getattr__(name: str) -> ModuleType:

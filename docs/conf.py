@@ -1,6 +1,9 @@
 """Sphinx's settings. Build with `sphinx-build -W docs docs/_build`."""
 
-import dccdf
+import dccdf.estimators
+import dccdf.experiments
+import dccdf.theory
+from dccdf.pickling.public_paths import DEFINED_IN
 
 project = "dccdf"
 release = dccdf.__version__
@@ -18,6 +21,10 @@ napoleon_use_rtype = False
 html_theme = "furo"
 html_title = "dccdf"
 html_show_copyright = False
+
+# autodoc reads the order of a class's members, and their `#:` comments, in its `__module__`.
+for public, module in DEFINED_IN.items():
+    public.__module__ = module
 
 
 def escape_bars(app, what, name, obj, options, lines):

@@ -12,7 +12,7 @@ from tests.judges.grid_search import brute_force, check
 from tests.models.few_variables import Case
 
 LAYERS = [
-    {"errors", "extras", "numerics", "tables"},
+    {"errors", "extras", "numerics", "pickling", "tables"},
     {"parallel", "cvxpy_api", "cones"},
     {"expressions"},
     {"penalties"},

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from dccdf.numerics import Array
+from dccdf.pickling.fields import Stored
 
 
 class Status(StrEnum):
@@ -31,7 +32,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(Stored):
     """The outcome of `solve` or `recover`. ``float(result)`` is its value.
 
     Attributes
@@ -78,7 +79,7 @@ class Result:
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
+class Iterate(Stored):
     """What a `callback` is given after each subproblem.
 
     Attributes

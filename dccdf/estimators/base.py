@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
+from inspect import signature
 from typing import Any, Self
 
 import numpy as np
@@ -43,6 +44,16 @@ class LinearModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give each parameter that was added after the model was pickled its default."""
+        super().__setstate__(state)
+        # A user's subclass need not list all the parameters of the estimator that it extends.
+        for cls in type(self).__mro__:
+            if issubclass(cls, LinearModel):
+                for name, parameter in signature(cls.__init__).parameters.items():
+                    if parameter.default is not parameter.empty and not hasattr(self, name):
+                        setattr(self, name, parameter.default)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. ``penalty__scale=2`` replaces the penalty with one of that scale."""

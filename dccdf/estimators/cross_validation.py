@@ -127,6 +127,12 @@ class CDFRegressorCV(RegressorMixin, LinearModel):
         self.fit_intercept = fit_intercept
         self.max_iter, self.tol, self.options = max_iter, tol, options
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A model that was fitted before ridges were offered has none."""
+        if "penalties_" in state:
+            state = {"ridge_": 0.0, "ridges_": np.zeros(len(state["penalties_"])), **state}
+        super().__setstate__(state)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose and fit the model. `groups` is for a splitter that needs it."""
         Options(n_jobs=self.n_jobs, verbose=self.verbose)  # checks them

@@ -8,6 +8,7 @@ from scipy.special import betaincinv
 
 from dccdf.algorithms.options import check_amount
 from dccdf.numerics import Array
+from dccdf.pickling.fields import Stored
 from dccdf.tables import markdown
 
 
@@ -22,7 +23,7 @@ class Failure(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class Sweep(Stored):
     """The outcome of `sweep`. It prints as a table of the successes, and the cause of the misses.
 
     The grid has an axis for `m` and then one for `s`, unless that was a single number. Each

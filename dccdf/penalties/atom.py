@@ -19,6 +19,9 @@ class _Penalised(OpaqueAtom):
     def get_data(self) -> list[Any]:
         return [self.penalty]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"penalty": self.penalty, "id": self.id, "_label": self.label}
+
     def evaluate(self) -> Any:
         if any(not node.args and leaf_value(node) is None for node in nodes([self])):
             return None
@@ -30,6 +33,9 @@ class PenaltyAtom(_Penalised):
 
     def __init__(self, x: Any, weights: Any, penalty: Any) -> None:
         super().__init__(x, 1.0 if weights is None else weights, penalty=penalty)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _any_penalty(), tuple(self.args), self.__getstate__()
 
     def numeric(self, values: list[Any], rounding: Any = 0.0) -> np.float64:
         t, weights = np.abs(dense(values[0])), dense(values[1])
@@ -49,6 +55,9 @@ class SpectralAtom(_Penalised):
     def __init__(self, X: Any, penalty: Any) -> None:
         super().__init__(X, penalty=penalty)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _any_penalty().spectral, tuple(self.args), self.__getstate__()
+
     def validate_arguments(self) -> None:
         if self.args[0].ndim != 2:
             raise ValueError(f"spectral needs a matrix, but X has shape {self.args[0].shape}")
@@ -60,6 +69,16 @@ class SpectralAtom(_Penalised):
 
     def name(self) -> str:
         return f"{self.penalty!r}.spectral({self.args[0].name()})"
+
+
+def _any_penalty() -> Any:
+    """Return the penalty whose public call remakes a pickled atom, before its state is restored.
+
+    The atom's own penalty may rest on an object that is still being loaded.
+    """
+    from dccdf.penalties import L1  # it imports this module
+
+    return L1()
 
 
 def singular_values(X: Array, rounding: Any) -> Array:

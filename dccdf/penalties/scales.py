@@ -9,6 +9,7 @@ import numpy as np
 
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array, as_parameter
+from dccdf.penalties.custom.sample import from_sample
 from dccdf.penalties.surrogates import has_pole
 
 #: The multiples of the natural scale at which two penalties are compared, or a knee is sought.
@@ -68,6 +69,10 @@ class Stretched(Penalty):
 
     def __post_init__(self) -> None:
         """`stretched` has checked the fields."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Any penalty without a parameter for its scale makes an object of this class.
+        return stretched, (from_sample([1.0]), 2.0), self.__getstate__()
 
     def __repr__(self) -> str:
         return f"stretched({self.penalty!r}, {self.scale:g})"

@@ -15,6 +15,7 @@ from dccdf.errors import ConvergenceWarning
 from dccdf.inputs import as_shape
 from dccdf.numerics import Array
 from dccdf.penalties import Penalty
+from dccdf.pickling.fields import Stored
 from dccdf.problem.least_squares import System
 from dccdf.recovery.ebic import extended_bic
 from dccdf.recovery.problem import Constraints, Recovery, result_with_x
@@ -25,7 +26,7 @@ _OWN_OPTIONS = ("penalty", "lams", "n_lams", "min_ratio", "constraints", "weight
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class Path(Stored):
     """The solutions that `path` found.
 
     Attributes

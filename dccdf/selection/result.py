@@ -6,6 +6,7 @@ from typing import NamedTuple
 from dccdf.algorithms.result import Result
 from dccdf.numerics import Array
 from dccdf.penalties import L1, Penalty
+from dccdf.pickling.fields import Stored
 from dccdf.tables import markdown
 
 #: A printed table has this many candidates, and ℓ1.
@@ -39,7 +40,7 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(Stored):
     """The outcome of `select`. It prints as a ranked table.
 
     Attributes

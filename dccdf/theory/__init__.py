@@ -1,5 +1,6 @@
 """What a penalty guarantees for a matrix, after Z. Zhou, arXiv:2106.06123."""
 
+from dccdf.pickling.public_paths import publish
 from dccdf.theory.bounds import ErrorBound, error_bound
 from dccdf.theory.distribution import penalty_distribution
 from dccdf.theory.gnsp import NullSpaceCheck, check_gnsp
@@ -14,3 +15,4 @@ __all__ = [
     "penalty_distribution",
     "spherical_section",
 ]
+publish(__name__)

@@ -6,13 +6,14 @@ from typing import Any
 
 from dccdf.algorithms.options import check_amount
 from dccdf.penalties import Penalty
+from dccdf.pickling.fields import Stored
 from dccdf.recovery.problem import checked_penalty
 from dccdf.theory.checks import as_matrix, check_norm, check_sparsity
 from dccdf.theory.section import SphericalSection, spherical_section
 
 
 @dataclass(frozen=True, eq=False)
-class ErrorBound:
+class ErrorBound(Stored):
     """Proved bounds on ‖x̂ − x‖_q, from `error_bound`.
 
     Attributes

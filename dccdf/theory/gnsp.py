@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dccdf.penalties import Penalty
 from dccdf.penalties.checks import Array
+from dccdf.pickling.fields import Stored
 from dccdf.recovery.problem import checked_penalty
 from dccdf.theory import evidence
 from dccdf.theory.checks import as_matrix, check_exact, check_sparsity
@@ -26,7 +27,7 @@ Test = Callable[[Kernel, Penalty, int], evidence.Evidence]
 
 
 @dataclass(frozen=True, eq=False)
-class NullSpaceCheck:
+class NullSpaceCheck(Stored):
     """The outcome of `check_gnsp`. It has no truth value, since it may be undecided.
 
     Attributes

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf.penalties.checks import Array
+from dccdf.pickling.fields import Stored
 from dccdf.solving import solve
 from dccdf.theory.checks import as_matrix, check_exact, check_norm
 from dccdf.theory.kernel import Kernel
@@ -25,7 +26,7 @@ SEARCHED = (1.05, 32.0)
 
 
 @dataclass(frozen=True, eq=False)
-class SphericalSection:
+class SphericalSection(Stored):
     """Bounds on Δ_q(A), from `spherical_section`.
 
     Attributes

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def from_cdf(cdf: Any, *, pdf: Any = None) -> Penalty:
     label = f"from_cdf({describe(cdf)}{'' if pdf is None else f', pdf={describe(pdf)}'})"
     if is_distribution(cdf):
         cdf, pdf = cdf.cdf, getattr(cdf, "pdf", None) if pdf is None else pdf
-    return _build(label, cdf, pdf)
+    return _checked(CustomPenalty(label, "cdf", cdf, pdf))
 
 
 def from_pdf(pdf: Any) -> Penalty:
@@ -74,10 +74,8 @@ def from_pdf(pdf: Any) -> Penalty:
     """
     label = f"from_pdf({describe(pdf)})"
     if is_distribution(pdf):
-        return _build(label, pdf.cdf, getattr(pdf, "pdf", None))
-    with np.errstate(all="ignore"):
-        integral = Integral(Vectorised(pdf, "pdf"))
-    return _build(label, integral.cdf, integral.pdf)
+        return _checked(CustomPenalty(label, "cdf", pdf.cdf, getattr(pdf, "pdf", None)))
+    return _checked(CustomPenalty(label, "pdf", None, pdf))
 
 
 def folded(distribution: Any) -> Penalty:
@@ -103,7 +101,7 @@ def folded(distribution: Any) -> Penalty:
             F = cdf.probe(_LINE)
             check_monotone("cdf", _LINE[~np.isnan(F)], F[~np.isnan(F)])
     pdf = getattr(distribution, "pdf", None)
-    return _build(label, partial(_fold, cdf.function, -1), pdf and partial(_fold, pdf, 1))
+    return _checked(CustomPenalty(label, "folded", cdf.function, pdf))
 
 
 def _fold(function: Any, sign: int, t: Any) -> Any:
@@ -111,12 +109,10 @@ def _fold(function: Any, sign: int, t: Any) -> Any:
     return function(t) + sign * function(mirrored)
 
 
-def _build(label: str, cdf: Any, pdf: Any) -> Penalty:
-    function = Vectorised(cdf, "cdf")
-    given = None if pdf is None else Vectorised(pdf, "pdf")
-    with np.errstate(all="ignore"):
-        table = tabulate_cdf(function)
-        return CustomPenalty(label, table, Density(table, given), table.is_concave())
+def _checked(penalty: CustomPenalty) -> Penalty:
+    """Return the penalty, once tabulating its functions has found no fault in them."""
+    _ = penalty._density
+    return penalty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,12 +120,22 @@ class CustomPenalty(Penalty):
     """A penalty from a user's function. Functions cannot be compared, so it equals only itself."""
 
     _label: str
-    _table: CdfTable
-    _density: Density
-    _concave: bool
+    #: Whether F is the given CDF, the integral of the given density, or the given law folded.
+    _kind: Literal["cdf", "pdf", "folded"]
+    _given_cdf: Any
+    _given_pdf: Any
 
     def __post_init__(self) -> None:
-        """The fields are not parameters, and were checked as they were made."""
+        """The fields are not parameters, and are checked as they are tabulated."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Any CDF makes an object of this class, to take the fields. The user's own cannot be called
+        # during loading: it may be a method of an object that is not yet restored.
+        return from_cdf, (np.tanh,), self.__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).clear()
+        vars(self).update(_fields_from_tables(state) if "_table" in state else state)
 
     def __repr__(self) -> str:
         return self._label
@@ -137,10 +143,33 @@ class CustomPenalty(Penalty):
     def __deepcopy__(self, memo: dict[int, Any]) -> CustomPenalty:
         return self
 
+    def _functions(self) -> tuple[Any, Any]:
+        """Return F, and f or None."""
+        cdf, pdf = self._given_cdf, self._given_pdf
+        if self._kind == "pdf":
+            integral = Integral(Vectorised(pdf, "pdf"))
+            return integral.cdf, integral.pdf
+        if self._kind == "folded":
+            return partial(_fold, cdf, -1), pdf and partial(_fold, pdf, 1)
+        return cdf, pdf
+
+    @cached_property
+    def _density(self) -> Density:
+        with np.errstate(all="ignore"):
+            cdf, pdf = self._functions()
+            function = Vectorised(cdf, "cdf")
+            given = None if pdf is None else Vectorised(pdf, "pdf")
+            return Density(tabulate_cdf(function), given)
+
     @property
+    def _table(self) -> CdfTable:
+        return self._density.table
+
+    @cached_property
     def is_concave(self) -> bool:
         """Whether F is concave on a table of several hundred points, up to its rounding error."""
-        return self._concave
+        with np.errstate(all="ignore"):
+            return self._table.is_concave()
 
     @cached_property
     def natural_scale(self) -> float:
@@ -180,3 +209,16 @@ class CustomPenalty(Penalty):
             low, high = (np.minimum(low + step * (passed + k), high) for k in (0, 1))
         t = high.view(float).reshape(p.shape)
         return np.where((p == 0) & (self._density.power < np.inf), 0.0, t)
+
+
+def _fields_from_tables(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of a penalty that an earlier release pickled together with its tables."""
+    # The first release held F in a partial, and the second in the table.
+    vectorised = state["_function"].args[0] if "_function" in state else state["_table"].function
+    given = state["_density"].given
+    kind, cdf, pdf = "cdf", vectorised.function, given and given.function
+    if isinstance(integral := getattr(cdf, "__self__", None), Integral):
+        kind, cdf, pdf = "pdf", None, integral.density.function
+    elif isinstance(cdf, partial) and cdf.func is _fold:
+        kind, cdf, pdf = "folded", cdf.args[0], pdf and pdf.args[0]
+    return {"_label": state["_label"], "_kind": kind, "_given_cdf": cdf, "_given_pdf": pdf}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +51,10 @@ class PiecewiseLinear(Penalty):
 
     def __post_init__(self) -> None:
         """The fields come from `from_sample`, which has checked the data."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The sample is not kept. Any other makes an object of this class, to take the fields.
+        return from_sample, ([1.0],), self.__getstate__()
 
     def __repr__(self) -> str:
         return f"from_sample(<{len(self.knots) - 1} pieces up to {self.knots[-1]:.6g}>)"

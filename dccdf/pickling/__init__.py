@@ -1,0 +1,1 @@
+"""Keep pickles valid from one release to the next."""
