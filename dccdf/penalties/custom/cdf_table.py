@@ -68,6 +68,7 @@ class CdfTable:
 def tabulate_cdf(cdf: Vectorised) -> CdfTable:
     """Tabulate a CDF. Raise ValueError, with the property and the point, if it is none."""
     t, F = _scan(cdf)
+    cdf.check_defined(t[np.isnan(F)])
     offset = float(F[0])
     check_monotone(cdf.name, t, F)
     _check_ends(cdf.name, t, F)

@@ -36,6 +36,14 @@ class Vectorised:
         """Return its values at points that may be far out of range, with NaN for an overflow."""
         return self._apply(t, self.function if self.takes_arrays else self._forgiving)
 
+    def check_defined(self, t: Array) -> None:
+        """Raise ValueError, with the cause, at the first point where the function has no value."""
+        for point in t:
+            try:
+                self(np.array([point]))
+            except (OverflowError, ZeroDivisionError) as error:
+                raise ValueError(f"{self.name} raises {error!r} at t = {point:.6g}") from error
+
     def _forgiving(self, t: float) -> Any:
         try:
             return self.function(t)
