@@ -1,5 +1,6 @@
 """What the tests and the doctests share."""
 
+import gc
 import importlib
 import os
 
@@ -27,3 +28,8 @@ def pytest_make_collect_report(collector):
         for public, module in DEFINED_IN.items():
             patch.setattr(public, "__module__", module)
         return (yield)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking every module and test, again and again."""
+    gc.freeze()

@@ -48,6 +48,16 @@ def close(actual, expected, atol=1e-5):
     np.testing.assert_allclose(actual, expected, atol=atol, rtol=0)
 
 
+def slow(*values):
+    """Return one case of a parametrised test, marked as slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def with_slow(cases, *slow_ones):
+    """Return the cases of a parametrised test, with the given ones marked as slow."""
+    return [slow(case) if case in slow_ones else case for case in cases]
+
+
 def data_file(name):
     if "DCCDF_DATA" not in os.environ:
         pytest.skip("DCCDF_DATA does not name the folder of real data")

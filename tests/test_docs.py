@@ -9,9 +9,12 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from tests.cases import slow
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("choosing.md", "experiments.md", "paths-and-estimators.md")
 
 
 @pytest.fixture(autouse=True)
@@ -22,9 +25,12 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=lambda p: p.name
-)
+def pages_with_code():
+    pages = [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))]
+    return [slow(page) if page.name in SLOW_PAGES else page for page in pages]
+
+
+@pytest.mark.parametrize("page", pages_with_code(), ids=lambda page: page.name)
 def test_page(page):
     code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
     exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
@@ -39,11 +45,13 @@ def example(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_the_ecg_gains_five_decibels(example):
     assert example("recover_ecg") >= 5
     assert Path("ecg.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_own_penalties_beat_l1(example):
     counts = example("own_penalty", "--trials", "4")
     assert counts.pop("l1") < min(counts.values()) / 1.5
@@ -59,14 +67,16 @@ def test_exact_where_the_convex_penalty_is_not(example, name):
     assert ours < 1e-5 < 1e-2 < convex
 
 
-@pytest.mark.parametrize("name", ["index_tracking", "constrained_regression", "draw_catalogue"])
+@pytest.mark.parametrize(
+    "name", [slow("index_tracking"), slow("constrained_regression"), "draw_catalogue"]
+)
 def test_plots_are_saved(example, name):
     example(name, "--output", "plot.png")
     assert Path("plot.png").stat().st_size
 
 
 @pytest.mark.parametrize(
-    "arguments", ["recover_mri --side 48 --lines 7", "robust_pca --side 90 --share 0.35"]
+    "arguments", ["recover_mri --side 48 --lines 7", slow("robust_pca --side 90 --share 0.35")]
 )
 def test_large_examples_at_a_small_size(example, arguments):
     convex, ours = example(*arguments.split(), "--output", "plot.png")
@@ -74,6 +84,7 @@ def test_large_examples_at_a_small_size(example, arguments):
     assert Path("plot.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_the_portfolios_lie_between_the_unlimited_and_the_shortcut(example):
     unlimited, ours, shortcut = example("portfolio", "--points", "3").values()
     assert all(unlimited < ours)
@@ -81,6 +92,7 @@ def test_the_portfolios_lie_between_the_unlimited_and_the_shortcut(example):
     assert ours.sum() < shortcut.sum()
 
 
+@pytest.mark.slow
 def test_the_lorenz_equations_are_found(example):
     found = example("lorenz")["L0"]
     assert found[found != 0] == pytest.approx([-10, 10, 28, -1, -1, -8 / 3, 1], abs=0.01)
@@ -90,6 +102,7 @@ def test_the_photograph_is_filled_in(example):
     assert min(example("inpaint_photograph", "--side", "64")) > 20
 
 
+@pytest.mark.slow
 def test_the_papers_figures_are_drawn(example):
     example("reproduce_paper", "--quick", "--output", ".")
     assert len(list(Path().glob("*.png"))) >= 4

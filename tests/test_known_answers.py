@@ -160,6 +160,7 @@ def test_units(c, solver):
     close(x.value / c, DENOISED)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux gives it")
 def test_memory_is_linear():
     script = """

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import dccdf
+from tests.cases import slow
 from tests.judges.grid_search import brute_force, check
 from tests.models.few_variables import Case
 
@@ -55,7 +56,7 @@ with pytest.raises(ImportError, match=r"\\[parallel\\]"):
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize("first", range(0, 100, 25))
+@pytest.mark.parametrize("first", [0, slow(25), slow(50), slow(75)])
 def test_random_models_against_brute_force(first):
     cases = map(Case, range(first, first + 25))
     _, faults, reached = zip(*(check(case, brute_force(case)) for case in cases), strict=True)

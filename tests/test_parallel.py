@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import dccdf
 from dccdf.estimators import CDFRegressorCV
-from tests.cases import close, planted, two_minima
+from tests.cases import close, planted, slow, two_minima
 
 A, _, Y = planted(0, m=12, N=30, s=8)
 
@@ -56,7 +56,7 @@ def client():
         yield client
 
 
-@pytest.fixture(params=["threading", "loky", "dask"])
+@pytest.fixture(params=["threading", "loky", slow("dask")])
 def backend(request):
     if request.param == "dask":
         request.getfixturevalue("client")
@@ -70,6 +70,7 @@ def test_results_do_not_depend_on_the_workers(job, backend):
         np.testing.assert_equal(job(2), expected)
 
 
+@pytest.mark.slow
 def test_a_penalty_that_fails_in_the_workers_loses_no_other(client):
     home = os.getpid()
     local = dccdf.from_cdf(lambda t: np.tanh(t) if os.getpid() == home else 1 / 0)

@@ -9,6 +9,7 @@ from dccdf.problem.model import Model
 from tests.models import signals, slow_models
 
 
+@pytest.mark.slow
 def test_the_shortest_filter():
     problem, _ = slow_models.filter_design(None)
     result = dccdf.solve(problem)

@@ -1,10 +1,12 @@
 """State that outlives a solve or a process."""
 
 import cvxpy as cp
+import pytest
 
 from tests.solving import model, near, run, solved, status
 
 
+@pytest.mark.slow
 def test_a_variable_sent_to_workers():
     run("""
 u = cp.Variable(5)

@@ -59,6 +59,7 @@ def test_a_penalty_from_its_own_cdf_gives_the_same_solution(J):
     close(w.value, z.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "J", [dccdf.Weibull(0.5), dccdf.Weibull(1), dccdf.Exponential(1e-3), dccdf.L0()], ids=repr
 )

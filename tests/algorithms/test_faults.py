@@ -17,7 +17,18 @@ from dccdf.engines.conic import ConicEngine
 from dccdf.engines.dual import DualActiveSet
 from dccdf.engines.parametric_qp import InteriorPoint, Simplex
 from dccdf.engines.semismooth import SemismoothEngine
-from tests.cases import A_R, DENOISED, X_R, Y_R, close, denoising, planted, recovery, two_minima
+from tests.cases import (
+    A_R,
+    DENOISED,
+    X_R,
+    Y_R,
+    close,
+    denoising,
+    planted,
+    recovery,
+    slow,
+    two_minima,
+)
 
 L1_ANSWER = [8, 0, 1, 1]
 
@@ -220,7 +231,7 @@ def test_more_bad_input():
         dccdf.solve(x)
 
 
-@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+@pytest.mark.parametrize("solver", [None, slow("CLARABEL")])
 def test_threads(solver):
     def work(index):
         x, problem = denoising() if index % 2 else recovery()
@@ -257,6 +268,7 @@ def test_verbose_and_callback(capsys):
     assert "restarts: 100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a signal as POSIX does")
 @pytest.mark.parametrize(("solver", "limit"), [("SCS", "max_iters"), ("OSQP", "max_iter")])
 def test_ctrl_c_inside_a_solver_that_catches_it(solver, limit):

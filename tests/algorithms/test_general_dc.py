@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dccdf
-from tests.cases import A_R, X_R, Y_R, close, planted
+from tests.cases import A_R, X_R, Y_R, close, planted, slow
 
 
 def solved(objective, constraints=(), **options):
@@ -44,6 +44,7 @@ def test_a_sphere_is_followed_to_the_stationary_point():
     assert result.violation <= 1e-6
 
 
+@pytest.mark.slow
 def test_boolean_least_squares_with_restarts():
     rng, z = np.random.default_rng(1), cp.Variable(6)
     A, y = rng.normal(size=(6, 6)), 2 * rng.normal(size=6)
@@ -69,7 +70,7 @@ def test_maximising_a_convex_function():
     close(solved(cp.Maximize(cp.norm(z)), [cp.abs(z) <= [3, 4]]).value, 5)
 
 
-@pytest.mark.parametrize("start", [None, np.ones(4), np.zeros(4), -np.ones(4)])
+@pytest.mark.parametrize("start", [slow(None), slow(np.ones(4)), slow(np.zeros(4)), -np.ones(4)])
 def test_domains_are_respected(start):
     z = cp.Variable(4)
     start = None if start is None else {z: start}
@@ -149,6 +150,7 @@ def test_a_large_entry_excuses_no_other_rows_violation():
     close(z.value, [1, 5000], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_steep_constraint():
     z = cp.Variable()
     close(solved(cp.Minimize(z), [cp.exp(z) >= 1000]).value, np.log(1000))
@@ -173,6 +175,7 @@ def test_budgets_on_jumps_and_on_the_rank_are_met_exactly():
     close([result.value, result.violation], [5, 0])
 
 
+@pytest.mark.slow
 def test_an_infeasible_problem_is_not_called_unbounded():
     z, u = cp.Variable(2), cp.Variable()
     with pytest.warns(dccdf.ConvergenceWarning):

@@ -8,7 +8,7 @@ import pytest
 
 import dccdf
 from examples.portfolio import read_market
-from tests.cases import V, close, data_file
+from tests.cases import V, close, data_file, slow
 from tests.judges import portfolios, supports
 from tests.models import counts
 
@@ -97,6 +97,7 @@ def test_groups_are_counted_in_any_norm(lengths):
     assert dccdf.solve(problem).value == pytest.approx(least)
 
 
+@pytest.mark.slow
 def test_a_utility_that_is_infinitely_steep_at_zero():
     w, prices = cp.Variable(4, nonneg=True), np.linspace(1, 3, 4)
     problem = cp.Problem(cp.Maximize(prices @ cp.sqrt(w)), [cp.sum(w) <= 1, L0(w) <= 2])
@@ -135,6 +136,7 @@ def test_other_spellings_of_a_floor_get_a_hint(floor):
         dccdf.solve(simplex(lambda w: [floor(w)])[1])
 
 
+@pytest.mark.slow
 def test_a_sparse_principal_component():
     X, x = np.random.default_rng(0).normal(size=(20, 10)), cp.Variable(10)
     best = max(np.linalg.norm(X[:, kept], 2) for kept in combinations(range(10), 3))
@@ -171,7 +173,7 @@ def test_an_operator_beside_a_budget():
     assert dccdf.solve(cp.Problem(cp.Minimize(loss), [L0(x) <= 1])).value == pytest.approx(8.25)
 
 
-@each("seed", [0, 1, 2, 3, 4, 8, 10])
+@each("seed", [0, 1, slow(2), 3, 4, slow(8), slow(10)])
 def test_random_models_against_brute_force(seed):
     kind, size = counts.KINDS[seed % 5], (7, 8, 6, 8, 8)[seed % 5]
     best = supports.brute_force(kind(np.random.default_rng(seed), size))

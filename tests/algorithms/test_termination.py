@@ -13,6 +13,7 @@ from tests.cases import close
 L0, TARGET = dccdf.L0(), np.array([5.0, 4, 3, 2, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("relation", ["__le__", "__eq__"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_product_does_not_hide_in_its_squares(relation, seed):
@@ -32,6 +33,7 @@ def test_a_high_tau_does_not_freeze_the_descent(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::dccdf.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_product_of_unlike_factors_is_met_or_reported():
     v, i = cp.Variable(), cp.Variable()
     constraints = [(cp.square(v + i) - cp.square(v - i)) / 4 == 1, i >= 1e-3, v >= 0, v <= 1e5]

@@ -15,7 +15,7 @@ from dccdf.engines.admm import stencil
 from dccdf.engines.admm.thresholding import Thresholding
 from dccdf.problem.model import Model
 from examples.recover_mri import phantom, radial_lines, recover, sampled_fourier
-from tests.cases import close
+from tests.cases import close, slow
 from tests.judges import agreement
 from tests.models import first_order
 
@@ -27,7 +27,15 @@ def argument(term):
     return Model(cp.Problem(cp.Minimize(term))).form.terms[0].argument
 
 
-@each(("seed", "convex"), [*((seed, True) for seed in range(40, 52)), (2, False), (3, False)])
+@each(
+    ("seed", "convex"),
+    [
+        *((seed, True) for seed in range(40, 43)),
+        *(slow(seed, True) for seed in range(43, 52)),
+        (2, False),
+        slow(3, False),
+    ],
+)
 def test_small_models_agree_with_cvxpy(seed, convex):
     assert not agreement.verdict(seed, convex=convex)[0]
 
@@ -70,6 +78,7 @@ def test_partial_thresholding_follows_a_rank_that_grows(imaginary):
     assert thresholding.forget()
 
 
+@pytest.mark.slow
 def test_a_larger_matrix_is_completed_where_the_nuclear_norm_fails():
     rng = np.random.default_rng(0)
     M, X = rng.normal(size=(90, 3)) @ rng.normal(size=(3, 70)), cp.Variable((90, 70))
@@ -81,6 +90,7 @@ def test_a_larger_matrix_is_completed_where_the_nuclear_norm_fails():
     assert result.value == 3
 
 
+@pytest.mark.slow
 @each("options", [{}, {"solver": "CLARABEL"}], ids=str)
 def test_two_counts(options):
     rng = np.random.default_rng(0)
@@ -117,6 +127,7 @@ IMAGE, FOURIER = phantom(64), sampled_fourier(radial_lines(64, 12))
 DATA = FOURIER @ IMAGE.ravel()
 
 
+@pytest.mark.slow
 def test_the_phantoms_edges_are_counted_in_little_memory():
     tracemalloc.start()
     estimate, result = recover(FOURIER, DATA, IMAGE.shape, L0)
@@ -165,6 +176,7 @@ def test_a_limit_keeps_the_latest_point_and_not_the_first():
     assert errors[1] < errors[0] / 2
 
 
+@pytest.mark.slow
 @each("form", [{"lam": 0.005}, {"noise": 0.2}], ids=str)
 def test_faint_entries_beside_a_bright_one(form):
     rng, x = np.random.default_rng(0), np.zeros(2048)

@@ -22,7 +22,7 @@ from dccdf.problem.duality import dual_bound
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant
 from dccdf.recovery.problem import Recovery
-from tests.cases import DENOISED, X_R, close, denoising, planted, recovery
+from tests.cases import DENOISED, X_R, close, denoising, planted, recovery, slow, with_slow
 
 
 def matrix(kind, rng):
@@ -51,7 +51,7 @@ def minimiser(engine, model, weights):
     return model.values(solution.x)[0]
 
 
-@pytest.mark.parametrize("form", ["exact", "noise", "lam"])
+@pytest.mark.parametrize("form", ["exact", slow("noise"), "lam"])
 @pytest.mark.parametrize(
     ("engine", "kind"),
     [
@@ -107,7 +107,7 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("constraints", CONSTRAINTS)
+@pytest.mark.parametrize("constraints", with_slow(CONSTRAINTS, "signs", "simplex", "ball"))
 @pytest.mark.parametrize("loss", LOSSES)
 def test_every_engine_that_takes_a_model(loss, constraints):
     rng, z = np.random.default_rng(list(map(ord, loss + constraints))), cp.Variable(20)

@@ -7,6 +7,7 @@ from tests.solving import run
 each = pytest.mark.parametrize
 
 
+@pytest.mark.slow
 @each("shape", [(100, 100), (200, 300)])
 def test_matrix_completion_under_a_memory_cap(shape):
     script = f"""
@@ -25,6 +26,7 @@ else:
     run(script, gigabytes=4)
 
 
+@pytest.mark.slow
 def test_many_rows_under_a_memory_cap():
     script = """
 A, z = rng.normal(size=(40_000, 3)), cp.Variable(3)

@@ -10,7 +10,7 @@ import dccdf
 from dccdf.engines.normal_equations import Banded, Dense, Jacobian, Tall
 from dccdf.engines.semismooth import SemismoothEngine
 from dccdf.penalties.surrogates import Surrogate, majorise
-from tests.cases import close, planted
+from tests.cases import close, planted, slow
 
 PENALTIES = {
     "l1": (dccdf.Exponential(0.5), "l1"),
@@ -41,7 +41,7 @@ def model(shape, fit, J):
 
 
 @pytest.mark.parametrize("fit", ["equal", "ball", "squares"])
-@pytest.mark.parametrize("shape", ["real", "complex", "rows", "differences"])
+@pytest.mark.parametrize("shape", ["real", slow("complex"), "rows", slow("differences")])
 @pytest.mark.parametrize("name", PENALTIES)
 def test_its_answer_is_a_fixed_point_for_cvxpy_too(name, shape, fit, monkeypatch):
     J, kind = PENALTIES[name]

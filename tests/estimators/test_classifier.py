@@ -51,6 +51,7 @@ def test_flat_penalty_gives_maximum_likelihood_on_the_true_features(penalty):
     close((model.predict_proba(X)[:, 1] - Y) @ np.c_[np.ones(150), X[:, [1, 4]]], 0)
 
 
+@pytest.mark.slow
 def test_default_selects_in_any_units():
     model = CDFClassifier().fit(X * 10.0 ** np.arange(-3, 3), Y)
     assert list(np.flatnonzero(model.coef_)) == [1, 4]

@@ -6,6 +6,7 @@ from dccdf.estimators import CDFClassifier, CDFRegressor, CDFRegressorCV
 
 
 # The checks make hundreds of fits, so two of the estimators get short searches.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
     [CDFRegressor(), CDFClassifier(alpha=0.02), CDFRegressorCV(dccdf.MCP(1), [1, 0.01], cv=2)],

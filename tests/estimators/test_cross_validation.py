@@ -43,6 +43,7 @@ def test_the_unbiased_penalty_wins_with_the_loss_of_the_true_features():
     assert list(np.flatnonzero(model.coef_)) == [1, 4]
 
 
+@pytest.mark.slow
 def test_default_does_not_depend_on_the_units():
     first = CDFRegressorCV(alphas=8, cv=3).fit(X, Y)
     close(first.coef_[[1, 4]], [2, -1], 0.1)
@@ -72,6 +73,7 @@ def test_the_one_standard_error_rule():
     assert CDFRegressorCV(dccdf.L1(), alphas, rule="1se").fit(X, Y).alpha_ == expected
 
 
+@pytest.mark.slow
 def test_the_sparse_rule_charges_each_feature():
     rng, alphas = np.random.default_rng(0), np.geomspace(0.3, 0.05, 40)
     A = rng.normal(size=(100, 60))
@@ -84,6 +86,7 @@ def test_the_sparse_rule_charges_each_feature():
     assert CDFRegressorCV(dccdf.L1(), alphas, rule="sparse").fit(A, y).alpha_ == expected
 
 
+@pytest.mark.slow
 def test_the_grid_reaches_coefficients_of_unlike_size():
     y = 1e4 * X[:, 0] + X[:, 1] + X[:, 2] + 0.01 * np.random.default_rng(1).normal(size=45)
     close(CDFRegressorCV(dccdf.L0(), 12, cv=3).fit(X, y).coef_[:3], [1e4, 1, 1], 0.01)

@@ -73,6 +73,7 @@ def test_default_is_least_squares_on_the_true_features_in_any_units():
     close([model.intercept_, *(model.coef_ * units)[[1, 4]]], 1e3 * expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "quantile"])
 def test_robust_defaults_ignore_outliers(loss):
     model = CDFRegressor(loss=loss).fit(X, Y + 100 * (np.arange(50) < 4))
@@ -150,6 +151,7 @@ def test_ambiguous_data(data, message):
         CDFRegressor().fit(*data)
 
 
+@pytest.mark.slow
 def test_missing_scikit_learn_names_the_extra():
     code = "import sys; sys.modules['sklearn'] = None; import dccdf.estimators"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

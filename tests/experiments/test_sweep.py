@@ -164,6 +164,7 @@ def test_bad_input(changes, error, message):
         sweep(**{"methods": least_squares, "m": 5, "N": 8, "s": 2} | changes)
 
 
+@pytest.mark.slow
 def test_a_miss_is_the_penaltys_fault_or_the_searchs():
     """ℓ1 is convex, so its search never fails. ℓ0 has the signal for its one minimiser."""
     methods = {

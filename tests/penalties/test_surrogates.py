@@ -135,6 +135,7 @@ def test_iterates_land_on_a_jump_and_cross_it(start, v):
     assert t[0] == pytest.approx(grid[np.argmin(0.2 * J.cdf(grid) + (grid - v) ** 2 / 2)], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_memory_is_linear():
     t0 = np.linspace(0, 3, 50_000)
     tracemalloc.start()

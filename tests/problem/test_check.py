@@ -122,6 +122,7 @@ def test_iterates_that_diverge_and_a_logarithm_of_zero():
     assert dccdf.solve(cp.Problem(cp.Minimize(cp.log(u)), [u <= 1])).status == "unbounded"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 def test_a_model_beyond_the_memory_limit_is_refused_before_any_solver_runs():
     script = """

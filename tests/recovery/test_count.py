@@ -179,6 +179,7 @@ def test_constraints_that_need_more_nonzeros(constraints, reason):
     assert result.violation >= 0.2 - 1e-9
 
 
+@pytest.mark.slow
 def test_the_only_sparse_feasible_point_is_found():
     B, x, b = planted(5, 20, 80, 4)
     A, y = correlated(m=30, N=80)
@@ -194,6 +195,7 @@ def test_the_search_begins_at_the_start_and_leaves_it():
     assert start.tolist() == [0, 0, 1, 1]
 
 
+@pytest.mark.slow
 def test_restarts_do_not_depend_on_n_jobs():
     joblib = pytest.importorskip("joblib")
     A, y = correlated(m=20, N=30)
@@ -231,6 +233,7 @@ def test_ctrl_c_carries_the_best_point():
     assert max(np.count_nonzero(iterate.x) for iterate in seen) <= 3
 
 
+@pytest.mark.slow
 def test_a_named_solver_gets_the_refits_and_its_failure_is_reported(monkeypatch):
     A, y = correlated()
     result = recover(A, y, n_nonzero=3, constraints=simplex, solver="OSQP")

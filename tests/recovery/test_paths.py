@@ -100,11 +100,13 @@ def test_ebic_formula_and_saturated_end():
     assert found.ebic[1] == np.inf
 
 
+@pytest.mark.slow
 def test_pure_noise_selects_nothing():
     rng = np.random.default_rng(0)
     assert not path(rng.normal(size=(40, 400)), rng.normal(size=40)).best.x.any()
 
 
+@pytest.mark.slow
 def test_restarts_reach_the_best_subset():
     rng = np.random.default_rng(3)
     A, y, lam = rng.normal(size=(6, 8)) + rng.normal(size=(6, 1)), rng.normal(size=6), 0.1
@@ -121,6 +123,7 @@ def test_a_warm_path_is_not_trapped():
     assert [NAMES[j] for j in found.best.support] == ["x", "y", "xz"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [None, dccdf.MCP(0.1)], ids=repr)
 def test_no_point_is_above_a_cold_solve(penalty):
     A, y, _ = regression(0, 0.9, 10, 6, 30, 20)
@@ -129,6 +132,7 @@ def test_no_point_is_above_a_cold_solve(penalty):
     assert all(r.value <= value * (1 + 1e-9) for r, value in zip(found.results, cold, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("largest", "noise"), [(1e4, 0.01), (1e7, 0.01), (1e5, 0)])
 def test_the_grid_reaches_entries_of_unlike_size(largest, noise):
     rng = np.random.default_rng(0)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import dccdf
 from dccdf.experiments import oversampled_dct
-from tests.cases import A_R, DENOISED, X_R, Y_R, V, close, planted, recovery
+from tests.cases import A_R, DENOISED, X_R, Y_R, V, close, planted, recovery, slow
 
 every_engine = pytest.mark.parametrize("engine", ["auto", "cvxpy", "active_set", "admm"])
 
@@ -49,7 +49,7 @@ def test_lam(engine):
     close(weighted.x, [0.5, 1.5, 5, -1.8])
 
 
-@every_engine
+@pytest.mark.parametrize("engine", ["auto", "cvxpy", "active_set", slow("admm")])
 def test_noise(engine):
     A, x, y = planted(2)
     error = 0.01 * np.random.default_rng(0).normal(size=y.size)
@@ -97,7 +97,7 @@ def test_operators(wrap, phase):
     assert result.likely_exact
 
 
-@pytest.mark.parametrize("form", [{}, {"noise": 1e-6}, {"lam": 1e-6}])
+@pytest.mark.parametrize("form", [{}, {"noise": 1e-6}, slow({"lam": 1e-6})])
 def test_a_partial_transform_is_never_made_dense(form):
     rng, N = np.random.default_rng(0), 4096
     A = pylops.Restriction(N, rng.choice(N, 1024, replace=False)) @ pylops.signalprocessing.DCT(N)
@@ -113,6 +113,7 @@ def test_a_coherent_matrix():
         assert_exact(dccdf.recover(A, y), x, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_dense_signal_is_not_likely_exact():
     for seed in range(5):
         A, _, y = planted(seed, s=60)
@@ -120,6 +121,7 @@ def test_a_dense_signal_is_not_likely_exact():
         assert not dccdf.recover(np.vstack([A, A]), np.tile(y, 2)).likely_exact
 
 
+@pytest.mark.slow
 def test_restarts_search_further_and_stop_when_exact():
     gained = 0
     for seed in range(15):
@@ -132,6 +134,7 @@ def test_restarts_search_further_and_stop_when_exact():
     assert gained > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), [(1e-8, 1), (1, 1e-8), (1e7, 1e-7), (1e-9, 1e9)])
 def test_units_change_nothing_even_where_recovery_fails(a, b):
     A, _, y = planted(7, s=22)
@@ -294,6 +297,7 @@ def test_the_callers_arrays_are_untouched():
     assert (start == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 def test_too_large_for_an_engine_under_a_memory_cap():
     script = """
@@ -308,6 +312,7 @@ assert dccdf.recover(A, y).support.tolist() == [0, 1, 2]
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_a_structured_matrix_gives_no_false_likely_exact():
     flagged = 0
     for seed in range(20):
@@ -320,6 +325,7 @@ def test_a_structured_matrix_gives_no_false_likely_exact():
     assert flagged >= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-10, 1e8])
 def test_an_operators_units(unit):
     A, x, y = planted(3)

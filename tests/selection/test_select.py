@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 import dccdf
 from dccdf import L0, L1, TL1, Exponential, select, stretched
 from dccdf.experiments import gaussian
-from tests.cases import close
+from tests.cases import close, slow
 
 RIDGE = dccdf.Rayleigh(1e3)  # nearly a sum of squares, which is the worst for a sparse signal
 
@@ -55,6 +55,7 @@ def test_the_table_and_the_plot(default):
     assert drawn == {(s.scale, s.gain) for s in chosen.scores if s.family}
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(default):
     A, _, y, chosen = default
     rows = 1024.0 ** (np.arange(40) % 3)
@@ -93,7 +94,7 @@ def test_a_sparse_signal_comes_back_exact_from_few_solves():
     assert {score.penalty for score in chosen.scores} == {L0(), L1()}
 
 
-@pytest.mark.parametrize("scales", ["auto", [1e3, 0.3, 0.03]])
+@pytest.mark.parametrize("scales", [slow("auto"), [1e3, 0.3, 0.03]])
 def test_the_scale_of_ones_own_cdf_is_searched(scales):
     (A, x, y), J = compressible(m=50), dccdf.from_cdf(lambda t: np.tanh(t) ** 2)
     chosen = select(A, y, J, scales=scales)
@@ -133,7 +134,9 @@ def test_only_a_candidate_is_chosen():
     assert (chosen.penalty, chosen.scores[0].penalty) == (RIDGE, L1())
 
 
-@pytest.mark.parametrize("kind", ["operator", "sparse", "complex", "noise", "lam", "constraints"])
+@pytest.mark.parametrize(
+    "kind", [slow("operator"), "sparse", slow("complex"), "noise", "lam", "constraints"]
+)
 def test_every_kind_of_problem(kind):
     A, x, y = gaussian(30, 60, 4, noise=0.1 * (kind in ("noise", "lam")))
     A = A + 1j * A[::-1, ::-1] if kind == "complex" else A
@@ -148,6 +151,7 @@ def test_every_kind_of_problem(kind):
     assert snr(chosen.x, x) > 25
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides(capsys):
     A, _, y = compressible()
     one, two, other = (
@@ -173,6 +177,7 @@ class Interrupting(Broken):
     error = KeyboardInterrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scales", [None, "auto"])
 def test_a_candidate_that_fails_is_left_out(scales):
     A, _, y = compressible()

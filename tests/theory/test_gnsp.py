@@ -130,6 +130,7 @@ def test_a_support_above_zero_fails_for_every_kernel():
     assert "subadditivity" in check_gnsp(A, dccdf.Rayleigh(), 1).reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [subsets.MAX_SUBSETS, 300])
 def test_l0_is_decided_by_the_spark(monkeypatch, limit):
     monkeypatch.setattr(subsets, "MAX_SUBSETS", limit)  # 300 rules out the C(12, 5) circuits
@@ -142,6 +143,7 @@ def test_l0_is_decided_by_the_spark(monkeypatch, limit):
     assert holds(A, dccdf.L0(), 1) is False
 
 
+@pytest.mark.slow
 def test_sign_patterns_agree_with_circuits(monkeypatch):
     monkeypatch.setattr(subsets, "MAX_SUBSETS", 1)
     reasons = []
@@ -153,6 +155,7 @@ def test_sign_patterns_agree_with_circuits(monkeypatch):
     assert any("every sign" in reason for reason in reasons)
 
 
+@pytest.mark.slow
 def test_matrices_too_large_to_enumerate():
     A, J = gaussian(0, 30, 50), dccdf.Exponential()
     assert holds(A, J, 2) is True

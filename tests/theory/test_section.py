@@ -47,6 +47,7 @@ def test_the_search_improves_on_the_linear_programs():
     assert spherical_section(A, 1.3, exact=False).upper < 0.99 * spread(vertices, 1.3).min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", np.geomspace(1e-14, 1e-12, 7))
 def test_a_rank_on_the_edge_of_rounding(size):
     A = gaussian(6, 4, 8)
