@@ -2,7 +2,8 @@
 
 A point is at fault only when the judge holds a feasible point that is clearly better, and has
 evaluated both. For a nonconvex model that point comes from one short convex step, which gains
-nothing at a saddle or at another local minimum.
+nothing at a saddle or at another local minimum. Where a model's global optimum is known, the status
+and the value are held to that.
 """
 
 import warnings
@@ -54,8 +55,8 @@ class Row(NamedTuple):
 
     terms: list[Term]
     equal: bool = False
-    factor: float | None = None
-    cone: bool = False
+    factor: float | np.ndarray | None = None
+    cone: bool = False  # dccdf may measure its violation by another norm
 
 
 @dataclass
@@ -71,6 +72,8 @@ class Model:
     factor: float = 1.0  # the problem's objective over the twin's; negative if it is maximised
     bounded: bool = False  # known from the way that it was made
     options: dict = field(default_factory=dict)
+    optimum: float | None = None  # the twin's least value, if known; -inf if it is unbounded
+    lower_bound: float = -np.inf  # on the value at a stationary point that nearly meets the rows
 
     def __post_init__(self):
         self.integers = np.flatnonzero(np.concatenate([block.whole for block in self.blocks]))
@@ -283,8 +286,8 @@ def check_report(model, result, u):
             if row.equal:
                 low = high = abs(low)
             slack = bigness * (1e-10 + 1e-14 * reach)
-            least = max(least, row.factor * np.max(low - slack) / (2 if row.cone else 1))
-            most = max(most, row.factor * np.max(high + slack) * (2 if row.cone else 1))
+            least = max(least, np.max(row.factor * (low - slack)) / (2 if row.cone else 1))
+            most = max(most, np.max(row.factor * (high + slack)) * (2 if row.cone else 1))
             worst = np.max([worst, np.max(low / (bigness + abs(u).max()))])
     if result.status == "converged" and worst > FEASIBLE:
         raise Fault(f"false converged: a relative violation of {worst:.3g}")
@@ -331,6 +334,16 @@ def check_minimum(model, u):
     compare(step, u, v, worth)
 
 
+def check_optimum(model, result):
+    """Hold a converged value to what is known. A nonconvex model may end above its optimum."""
+    found, optimum = result.value / model.factor, model.optimum
+    allowed = CLEAR * (1 + abs(found))
+    if found < model.lower_bound - allowed:
+        raise Fault(f"false converged: {found:.8g} is below the bound, {model.lower_bound:.8g}")
+    if model.convex and found > optimum + allowed:
+        raise Fault(f"false converged: {found:.8g} is above the optimum, {optimum:.8g}")
+
+
 def check_stationary(model, u):
     step = Step(model, u)
     fixed = step.frozen.copy()
@@ -354,7 +367,9 @@ def check_stationary(model, u):
 
 def check_unbounded(model):
     if model.bounded or model.witness is None:
-        raise Fault("false unbounded: the feasible set is bounded or empty")
+        raise Fault("false unbounded: the model was made bounded or infeasible")
+    if model.optimum == -np.inf:
+        return
     if all(term.twin.is_convex() for term in model.terms):
         # Penalties are nonnegative, so the convex parts give a lower bound.
         status, v, _ = Step(model).solve()
@@ -362,6 +377,19 @@ def check_unbounded(model):
             raise Fault(f"false unbounded: the convex parts are least at {v.round(5)}")
     if not falls_far(model):
         raise Doubt("no ray: unboundedness was neither confirmed nor refuted")
+
+
+def check_converged(model, result, u):
+    if model.witness is None:
+        raise Fault("false converged: the model was made infeasible")
+    if model.optimum is not None:
+        check_optimum(model, result)
+    if not model.convex:
+        check_stationary(model, u)
+    elif model.optimum is None:
+        check_minimum(model, u)
+    if abs(u).max() > 1e6:
+        raise Doubt("far away: the twin is not well scaled at the point")
 
 
 def check(model, result):
@@ -383,9 +411,7 @@ def check(model, result):
         return
     check_report(model, result, u)
     if result.status == "converged":
-        (check_minimum if model.convex else check_stationary)(model, u)
-        if abs(u).max() > 1e6:
-            raise Doubt("far away: the twin is not well scaled at the point")
+        check_converged(model, result, u)
 
 
 def judge(model, result):
@@ -403,6 +429,11 @@ def judge(model, result):
     return Verdict(status)
 
 
+def solve(model):
+    """Return dccdf's result and None, or None and its error."""
+    return attempt(dccdf.solve, model.problem, **{"time_limit": 30} | model.options)
+
+
 def solve_and_judge(model):
-    result, error = attempt(dccdf.solve, model.problem, time_limit=30, **model.options)
+    result, error = solve(model)
     return Verdict("raised", fault=f"crash: {error}") if error else judge(model, result)

@@ -12,7 +12,7 @@ import numpy as np
 
 from tests.judges import judge
 from tests.judges.judge import Model, Row
-from tests.models.grammar import Block, both, constant, written
+from tests.models.twins import Block, both, constant, written
 
 MODES = ("alone", "beside a penalty", "linearised")
 P = np.array([[2, 0.5, 0], [0.5, 1, 0.3], [0, 0.3, 1.5]])
