@@ -13,7 +13,8 @@ from benchmarks.releases.families import (
 from benchmarks.releases.families.trial import Family
 
 FAMILIES = {
-    "grammar": Family({"model": judged.from_grammar}, seeds=300),
+    "grammar": Family(judged.PLAIN_KINDS, seeds=300),
+    "extended_grammar": Family(judged.EXTENDED_KINDS, seeds=30),
     "atoms": Family(judged.ATOM_KINDS, seeds=1),
     "programs": Family(programs.KINDS, seeds=1),
     "general_dc": Family(general_dc.KINDS, seeds=3),

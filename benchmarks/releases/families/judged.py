@@ -9,7 +9,7 @@ import dccdf
 from benchmarks.releases.families.trial import Trial
 from tests.judges import judge
 from tests.judges.releases import Outcome
-from tests.models import atoms, grammar
+from tests.models import atoms, families
 
 
 def assess(model, result):
@@ -29,8 +29,8 @@ def trial_of(model):
     return Trial(partial(dccdf.solve, model.problem, **model.options), partial(assess, model))
 
 
-def from_grammar(seed):
-    return trial_of(grammar.model(seed))
+def from_grammar(family, seed):
+    return trial_of(families.model(seed, family))
 
 
 def from_atom(name, seed):
@@ -39,4 +39,8 @@ def from_atom(name, seed):
     return trial_of(atoms.model(name, mode, seed))
 
 
+PLAIN_KINDS = {"plain": partial(from_grammar, "plain")}
+EXTENDED_KINDS = {
+    name: partial(from_grammar, name) for name in families.FAMILIES if name != "plain"
+}
 ATOM_KINDS = {name: partial(from_atom, name) for name in [*atoms.ATOMS, *atoms.ATTRIBUTES]}
