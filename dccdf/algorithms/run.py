@@ -1,7 +1,7 @@
 """One run's accounts: its engines, its limits and the best point that it has seen."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -18,6 +18,7 @@ from dccdf.numerics import Array, norm_inf
 from dccdf.problem.check import Check
 from dccdf.problem.form import Point
 from dccdf.problem.model import Model
+from dccdf.problem.rays import Ray, outwards, towards_edge
 from dccdf.problem.subproblem import Majorant, Solution
 
 #: Iterates that grow by this factor so many times in a row are tested for divergence.
@@ -79,7 +80,9 @@ class Run:
         self.tau = 0.0
         self._index = index
         self._milestones: list[Array] = []
-        self._latest: Array | None = None
+        self._has_tried_edge = False
+        #: An iterative engine's latest point, if there is one.
+        self._latest: list[Array] = []
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -103,8 +106,7 @@ class Run:
         try:
             point, solution = self.engines.solve(majorant, self.check.proves_infeasible)
         except UnboundedError as error:
-            self._halt_if_unbounded(error.points)
-            self._halt_if_unbounded(self.engines.polished_ray(error.points))
+            self.halt_if_proved(error)
             raise
         self.outcome.n_iter += 1
         self.outcome.solver, self.last = point.solver, (majorant, solution)
@@ -122,13 +124,15 @@ class Run:
         """Keep the point if it is the best so far, and see whether the best ones diverge."""
         x = stated.point.x
         if stated.objective == -np.inf:
-            self._halt_if_unbounded([x])
+            self._halt_if_unbounded([Ray([x], np.ones(1))])
         if stated.beats(self.outcome.best):
             self.outcome.best = stated
             if norm_inf(self.form.scaling.apply(x)) > GROWTH ** (len(self._milestones) + 1):
                 self._milestones.append(x)
                 if len(self._milestones) >= GROWTHS:
-                    self._halt_if_unbounded(self._milestones[-3:])
+                    self._halt_if_unbounded(outwards(self.form, self._milestones))
+            if stated.is_feasible and not self._has_tried_edge:
+                self._has_tried_edge = self._try_edge(stated.point)
 
     def report(self, stated: Assessment) -> None:
         """Record the point that a step led to, and show it to the caller."""
@@ -147,12 +151,13 @@ class Run:
             outcome.cancelled = False
 
     def salvage(self) -> None:
-        """Keep an iterative engine's latest point, unless a feasible one is better."""
-        if self._latest is None:
-            return
-        latest, best = self.stated.assess(self.form.point(self._latest)), self.outcome.best
-        if latest.violation < np.inf and (latest.beats(best) or not (best and best.is_feasible)):
-            self.outcome.best, self.outcome.n_iter = latest, self.outcome.n_iter or 1
+        """Keep the best of the points at which engines stopped, unless a better one is in hand."""
+        best = self.outcome.best and self.polished(self.outcome.best)
+        for x in [*self.engines.abandoned, *self._latest]:
+            new = self.stated.assess(self.form.point(x))
+            if new.violation < np.inf and (new.beats(best) or not (best and best.is_feasible)):
+                best, self.outcome.n_iter = new, self.outcome.n_iter or 1
+        self.outcome.best = best
 
     def polished(self, stated: Assessment) -> Assessment:
         """Return an assessment of a point that is no mere draft."""
@@ -165,19 +170,34 @@ class Run:
         u += share * max(norm_inf(u), 1.0) * self.rng.standard_normal(x.size)
         return self.form.point(self.form.scaling.invert(u))
 
+    def halt_if_proved(self, error: UnboundedError) -> None:
+        """Test the rays that an engine has found, as they are and with exact zeros."""
+        for points in error.rays:
+            self._halt_if_unbounded(outwards(self.form, points))
+            if self.form.terms:
+                self._halt_if_unbounded(outwards(self.form, self.engines.polished_ray(points)))
+
     def halt_if_receding(self) -> None:
-        """Test the ray through the best point, which a solver may have left far out along one."""
+        """Test the rays through the best point, which a solver may have left far out along one."""
         if self.outcome.best is not None:
             centre, x = self.form.scaling.centre, self.outcome.best.point.x
-            self._halt_if_unbounded([x + GROWTH**power * (x - centre) for power in range(GROWTHS)])
+            points = [x + GROWTH**power * (x - centre) for power in range(GROWTHS)]
+            self._halt_if_unbounded(outwards(self.form, points))
+            self._try_edge(self.outcome.best.point)
+
+    def _try_edge(self, point: Point) -> bool:
+        """Return whether the point is on a domain's edge, where a constraint may lose its hold."""
+        if is_on_edge := point.on_edge and len(self.form.dc_constraints) > 0:
+            self._halt_if_unbounded(towards_edge(self.form, point.x))
+        return is_on_edge
 
     def _watch(self, x: Array, share: float | None) -> None:
-        self._latest = x
+        self._latest = [x]
         if share is not None:
             self.progress.advance(f"subproblem {self.outcome.n_iter + 1}", share)
 
-    def _halt_if_unbounded(self, points: Sequence[Array]) -> None:
-        if self.check.proves_unbounded(points):
+    def _halt_if_unbounded(self, rays: Iterable[Ray]) -> None:
+        if any(map(self.check.proves_unbounded, rays)):
             raise HaltError(Status.UNBOUNDED, "The objective is unbounded.")
 
     def log(self, message: str) -> None:

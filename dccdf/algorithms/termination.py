@@ -14,6 +14,7 @@ from dccdf.algorithms.stage import Assessment
 from dccdf.engines.base import InfeasibleError, SolverError, UnboundedError
 from dccdf.numerics import FEASIBLE, norm_inf
 from dccdf.problem.affine import scaled
+from dccdf.problem.check import Verdict
 from dccdf.problem.form import Point
 from dccdf.problem.least_squares import least_norm
 from dccdf.problem.subproblem import Multipliers
@@ -24,6 +25,7 @@ SAME = 1e-9
 BEHIND = 1e-2
 #: At a corner of a domain, so many edges are tried, from this share of a unit along each.
 CORNERS, INWARDS = 3, 0.1
+_CUT_SHORT = (Status.TIME_LIMIT, Status.MAX_ITERS, Status.INTERRUPTED, Status.SOLVER_ERROR)
 
 
 def outcome_of(run: Run, work: Callable[[Run], None]) -> Outcome:
@@ -33,9 +35,13 @@ def outcome_of(run: Run, work: Callable[[Run], None]) -> Outcome:
         try:
             work(run)
         except InfeasibleError:
+            if outcome.best is not None and not run.check.infeasibility(outcome.best.point.x):
+                message = "The solver found no feasible point, though one is known."
+                raise HaltError(Status.SOLVER_ERROR, message) from None
             raise HaltError(Status.INFEASIBLE, "The constraints have no solution.") from None
         except (SolverError, UnboundedError) as error:
             run.check_time()  # it may only have been cut short
+            run.halt_if_receding()
             reason = error if isinstance(error, SolverError) else "it found no bound, and no proof"
             raise HaltError(Status.SOLVER_ERROR, f"The solver failed ({reason}).") from None
     except HaltError as halt:
@@ -47,7 +53,7 @@ def outcome_of(run: Run, work: Callable[[Run], None]) -> Outcome:
     if outcome.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         outcome.best = None
     with suppress(*([] if outcome.error is None else [Exception])):  # the CDF may raise again
-        if outcome.status in (Status.TIME_LIMIT, Status.MAX_ITERS, Status.INTERRUPTED):
+        if outcome.status in _CUT_SHORT:
             run.salvage()
         if outcome.best is not None:
             outcome.best = run.polished(outcome.best)
@@ -116,9 +122,12 @@ def conclude(run: Run, end: Assessment, exact: tuple[Point, bool] | None = None)
             end = refit
         end, sign = run.polished(end), run.model.sign
         outcome.history[-1] = sign * min(sign * outcome.history[-1], end.objective)
-        fault, multipliers = _judged(run, end.point)
-        if not fault:
-            break
+        verdict, multipliers = _judged(run, end.point)
+        if not (fault := verdict.fault):
+            if (lower := _along_faint_costs(run, end, verdict)) is None:
+                break
+            end = lower
+            continue
         run.check_time()
         if not (
             is_excused or run.engines.reject(f"its answer fails the check: {fault}", end.point.x)
@@ -132,18 +141,40 @@ def conclude(run: Run, end: Assessment, exact: tuple[Point, bool] | None = None)
     outcome.duals = {} if run.form.integer.any() else run.model.duals(multipliers)
 
 
-def _judged(run: Run, point: Point) -> tuple[str, Multipliers]:
-    """Return why the point does not solve the last subproblem, or "" and the proof that it does."""
+def _judged(run: Run, point: Point) -> tuple[Verdict, Multipliers]:
+    """Return whether the point solves the last subproblem, and the proof if it does."""
     assert run.last is not None
     (majorant, solution), form, tol = run.last, run.form, run.options.tol
     if form.integer.any() and not solution.is_complete:  # no multiplier would show it
-        return "the search over integers was cut short", {}
+        return Verdict("the search over integers was cut short"), {}
     # Where the surrogates vanish, zeros are a proof, and an engine's multipliers only its noise.
     vanishes = not form.loss_size and majorant.objective(form.terms, point) == point.loss
-    if vanishes and not run.check.fault(point.x, majorant, {}, tol):
-        return "", {}
+    if vanishes and not (verdict := run.check.verdict(point.x, majorant, {}, tol)).fault:
+        return verdict, {}
     multipliers = solution.multipliers()
-    return run.check.fault(point.x, majorant, multipliers, tol), multipliers
+    return run.check.verdict(point.x, majorant, multipliers, tol), multipliers
+
+
+def _along_faint_costs(run: Run, end: Assessment, verdict: Verdict) -> Assessment | None:
+    """Return a lower end, if costs that the check could not judge lead to one."""
+    if verdict.revealing_units is None:
+        return None
+    majorant = replace(
+        run.stated.majorant(end, run.options.surrogate, run.tau), deadline=run.deadline
+    )
+    try:
+        solution = run.engines.solve_stretched(majorant, end.point.x, verdict.revealing_units)
+    except UnboundedError as error:
+        run.halt_if_proved(error)
+        raise
+    level = end.objective - verdict.allowed
+    if not (far := run.stated.assess(run.form.point(solution.x))).objective < level:
+        return None
+    state = run.outcome.history, run.last, run.tau
+    if (lower := penalty_ccp(run, run.stated, replace(far.point, violation=1.0))).objective < level:
+        return lower
+    run.outcome.history, run.last, run.tau = state
+    return None
 
 
 def _along_edges(run: Run, point: Point) -> Iterator[Point]:

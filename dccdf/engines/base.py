@@ -35,11 +35,14 @@ class InfeasibleError(SolverError):
 
 
 class UnboundedError(Exception):
-    """The subproblem's objective keeps falling along these points, which lie ever further out."""
+    """The subproblem's objective keeps falling along each of these rays.
 
-    def __init__(self, points: Sequence[Array]) -> None:
-        super().__init__(points)
-        self.points = points
+    A ray is a sequence of points that lie ever further out.
+    """
+
+    def __init__(self, *rays: Sequence[Array]) -> None:
+        super().__init__(*rays)
+        self.rays = rays
 
 
 class Settings(NamedTuple):

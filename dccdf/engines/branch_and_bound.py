@@ -22,17 +22,17 @@ def branch_and_bound(
     extra: list[cp.Constraint],
     ask: Callable[[QuietProblem], str],
     deadline: float,
-) -> tuple[str, Array | None]:
-    """Return a status, and the best whole values of k. `ask` solves a relaxation."""
+) -> tuple[str, Array | None, float]:
+    """Return a status, the best u at which k is whole, and its value. `ask` solves a relaxation."""
     # A side that has no bound yet is switched off: a solver dislikes large numbers in its place.
     switches, ends = cp.Parameter((2, k.size)), cp.Parameter((2, k.size))
     problem = program.problem(*extra, cp.multiply(switches, cp.vstack([-k, k])) <= ends)
     best, lowest, pending = None, np.inf, [(-np.inf, np.full((2, k.size), np.inf))]
     for _ in range(MAX_NODES):
         if not pending:
-            return cp.INFEASIBLE if best is None else cp.OPTIMAL, best
+            return cp.INFEASIBLE if best is None else cp.OPTIMAL, best, lowest
         if time.time() > deadline and lowest < np.inf:
-            return cp.USER_LIMIT, best
+            return cp.USER_LIMIT, best, lowest
         floor, box = pending.pop()
         if floor >= lowest - FEASIBLE:
             continue
@@ -40,11 +40,11 @@ def branch_and_bound(
         if (status := ask(problem)) in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             continue
         if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return status, None
+            return status, None, np.nan
         value, values = problem.value, np.clip(k.value, -box[0], box[1])
         entry = np.argmax(errors := abs(values - values.round()))
         if value < lowest - FEASIBLE and errors[entry] <= WHOLE:
-            best, lowest = values.round(), value
+            best, lowest = program.u.value, value
         elif value < lowest - FEASIBLE:
             above, below = box.copy(), box.copy()
             above[0, entry], below[1, entry] = -np.ceil(values[entry]), np.floor(values[entry])

@@ -20,7 +20,7 @@ from dccdf.expressions import brief
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.polish import Polisher
-from dccdf.problem.scaling import zoomed
+from dccdf.problem.scaling import stretched, zoomed
 from dccdf.problem.subproblem import Majorant, Solution
 
 ENGINES = (
@@ -102,9 +102,12 @@ class Fallbacks:
         self.form, self._log, self._polish = form, log, Polisher(form)
         #: The latest point of any kind, around which to take a closer look.
         self._x = form.scaling.centre
+        #: Where engines gave up on the latest subproblem.
+        self.abandoned: list[Array] = []
         engines = choose(form, settings)
         #: About how many seconds a step takes, with all that the driver does for it.
         self.cost = STEP + engines[0].cost(form).seconds
+        self._settings, self._has_conic = settings, ConicEngine in engines
         nexts = engines[1:] if settings.engine == "auto" else []
         self._ways = [
             _Way(engine.name, partial(_made, engine, other, settings))
@@ -135,7 +138,7 @@ class Fallbacks:
         self, majorant: Majorant, proves: Callable[[Solution], bool]
     ) -> tuple[Point, Solution]:
         """Return the minimiser or its draft. Only an `InfeasibleError` that stands is raised."""
-        reasons, claims = [], 0
+        reasons, claims, self.abandoned = [], 0, []
         for way in [way for way in self._ways if way.failures < PATIENCE] or self._ways[-1:]:
             self._used = way
             try:
@@ -150,12 +153,20 @@ class Fallbacks:
                 )
             except SolverError as error:
                 reasons.append(self._failed(str(error), error.x))
+                self.abandoned += [] if error.x is None else [error.x]
             else:
                 way.failures, self._x = 0, point.x
                 return point, solution
             if time.time() > majorant.deadline:
                 break
         raise SolverError("; ".join(dict.fromkeys(reasons)))
+
+    def solve_stretched(self, majorant: Majorant, x: Array, units: Array) -> Solution:
+        """Solve through CVXPY, around x and in these larger units."""
+        if not self._has_conic:
+            raise SolverError("a cost is too faint for the first-order engine")
+        scaling = stretched(self.form, x, units)
+        return ConicEngine(self.form, self._settings, scaling).solve(majorant)
 
     def reject(self, reason: str, x: Array) -> bool:
         """Give up the way that gave the last answer, and return whether another is left."""

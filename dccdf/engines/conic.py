@@ -20,8 +20,9 @@ from dccdf.engines.base import (
     first_obstacle,
 )
 from dccdf.engines.conic_majorant import MajorantBuilder, Tangents
-from dccdf.engines.conic_program import feasibility_program, interior_program
+from dccdf.engines.conic_program import ConicProgram, feasibility_program, interior_program
 from dccdf.engines.conic_solver import SOLVED, Answer, ConicSolver
+from dccdf.engines.integer_search import IntegerSearch, is_within_tolerances
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import spectrum_of
@@ -53,7 +54,7 @@ class ConicEngine(Engine):
     @staticmethod
     def refusal(form: Form, settings: Settings) -> str:
         reason = "an operator, which it would have to make dense (pass a matrix)"
-        return first_obstacle((any(rows.is_operator for rows in form.blocks), reason))
+        return first_obstacle((form.has_operators, reason))
 
     @staticmethod
     def cost(form: Form) -> Cost:
@@ -85,19 +86,17 @@ class ConicEngine(Engine):
         elif anchor is None or not anchor.is_feasible:
             x = self._feasible_point(x, answer.status)
         # The solver's word is no proof of anything. Within a box, there has to be a minimiser.
-        points: list[Array] = []
+        start, points = x, []
+        line: list[Array] = []
         for boxed, solution in self._rounds(minimise, x):
             if boxed.is_pressed:
-                if not points and (
-                    further := minimise(local(self._form, self._base, x), 2 * RADIUS).solution
-                ):
-                    self._follow_ray(majorant, solution.x, further.x)
+                line = line if points else self._falling_line(majorant, minimise, x, boxed)
                 points.append(solution.x)
-            elif usable := self._usable(solution, majorant):
+            elif not line and (usable := self._usable(solution, majorant)):
                 return usable
             x = solution.x
-        if len(points) > 2 or (points and len(self._form.dc_constraints)):
-            raise UnboundedError(points)
+        if line or len(points) > 2 or (points and len(self._form.dc_constraints)):
+            raise UnboundedError(*([start, *ray] for ray in (line, points) if ray))
         status = "inaccurate" if answer.status in SOLVED else answer.status
         raise SolverError(f"{answer.solver}: {status}", x)
 
@@ -117,24 +116,32 @@ class ConicEngine(Engine):
             stride = abs(answer.solution.x - x) * answer.is_pressed
             x, free = answer.solution.x, free + (not answer.is_pressed)
 
-    def _follow_ray(self, majorant: Majorant, near: Array, far: Array) -> None:
-        """Raise if the objective keeps falling along the line through two minimisers."""
-        form, step = self._form, (far - near) / self._base.unit
+    def _falling_line(
+        self, majorant: Majorant, minimise: Callable[..., Answer], x: Array, boxed: Answer
+    ) -> list[Array]:
+        """Return two points, if the objective keeps falling along the line through them.
+
+        They are the minimisers in the box around x, and in one that is twice as wide.
+        """
+        form, wider = self._form, minimise(local(self._form, self._base, x), 2 * RADIUS)
+        if boxed.solution is None or wider.solution is None:
+            return []
+        near, far = boxed.solution.x, wider.solution.x
+        step = (far - near) / self._base.unit
         step = np.where(abs(step) > 10 * form.tolerance * norm_inf(step), far - near, 0)
         points = [form.point(far + length * step) for length in RAY]
         drops = -np.diff([majorant.objective(form.terms, point) for point in points])
         is_feasible = all(
             p.is_feasible and (p.dc_values <= p.tolerance * p.dc_sizes).all() for p in points
         )
-        if is_feasible and (np.diff(drops, prepend=0) > 0).all():
-            raise UnboundedError([point.x for point in points])
+        return [near, near + step] if is_feasible and (np.diff(drops, prepend=0) > 0).all() else []
 
     def _feasible_point(self, x: Array, claim: str) -> Array:
         """Return the point of least violation, or raise with its multipliers as a proof."""
 
         def minimise(scaling: Scaling, radius: float) -> Answer:
             program = feasibility_program(self._form, scaling)
-            return self._solver.solve(program, self._deadline, radius, relaxed=True)
+            return self._solver.solve(program, self._deadline, radius)
 
         for answer, solution in self._rounds(minimise, x):
             x = solution.x
@@ -142,7 +149,8 @@ class ConicEngine(Engine):
                 raise InfeasibleError(solution)
             if not answer.is_pressed:
                 break
-        if self._form.integer.any() and claim == cp.INFEASIBLE and self._solver.is_exhaustive:
+        is_searched = self._form.integer.any() and self._solver.is_exhaustive
+        if is_searched and claim == cp.INFEASIBLE and is_within_tolerances(self._form):
             raise InfeasibleError
         return x
 
@@ -150,7 +158,17 @@ class ConicEngine(Engine):
         self, majorant: Majorant, tangents: Tangents, scaling: Scaling, radius: float
     ) -> Answer:
         builder = self._builder_at(majorant, scaling, anew=radius < np.inf)
-        answer = self._solver.solve(builder.program(majorant, tangents), self._deadline, radius)
+
+        def program_at(scaling: Scaling) -> ConicProgram:
+            is_kept = scaling is builder.scaling
+            own = builder if is_kept else MajorantBuilder(self._form, scaling, builder.divisor)
+            return own.program(majorant, tangents)
+
+        if self._form.integer.any():
+            search = IntegerSearch(self._solver, program_at, self._deadline, radius)
+            answer = search.minimise(self._form, builder.scaling)
+        else:
+            answer = self._solver.solve(program_at(builder.scaling), self._deadline, radius)
         if (solution := answer.solution) is None:
             return answer
         multipliers = partial(builder.multipliers, solution, tangents)
@@ -223,7 +241,7 @@ class ConicEngine(Engine):
             return None
         for feasible in (True, False):  # the constraints may leave no room
             program = interior_program(self._form, self._base, feasible=feasible)
-            answer = self._solver.solve(program, self._deadline, relaxed=True)
+            answer = self._solver.solve(program, self._deadline)
             if answer.solution is not None and answer.value < -10 * self._form.tolerance:
                 return answer.solution.x
         return None

@@ -109,12 +109,13 @@ class MajorantBuilder:
         anchor, rows, factor = majorant.anchor, term.argument.inputs, self._factor(term)
         S, pull = convexified(term, majorant.surrogates[index].scaled(factor), anchor)
         reach = rows.reach(self.scaling.unit)
-        c = _coefficients(S, term.argument.magnitude(0 * reach, reach))
+        c = _coefficients(S, term.argument.magnitude(rows(self.scaling.centre), reach))
         if isinstance(term.argument, SingularValues):
             c["slope"] = c["slope"][:1]
         if pull is not None:
             c["pull"] = pull * reach
-        if term.coefficients is not None and anchor is not None:  # a budget needs the constant too
+        # A budget needs the constant too, and so do values that are compared across scalings.
+        if anchor is not None and (term.coefficients is not None or self.form.integer.any()):
             moved = 0.0 if pull is None else pull @ (rows(anchor.x) - rows(self.scaling.centre))
             gap = factor * majorant.values[index] - S(anchor.magnitudes[index]).sum()
             c["constant"] = np.array(gap + moved)

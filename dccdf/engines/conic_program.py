@@ -12,6 +12,10 @@ from dccdf.problem.affine import Affine, scaled
 from dccdf.problem.form import Form, Function, Scaling
 from dccdf.problem.subproblem import Multipliers
 
+#: The most by which the scales of one norm's inputs differ, or those of a row's whole and
+#: continuous entries. The multiplier of a far smaller input would be the solver's noise, magnified.
+SPREAD = 1e4
+
 
 class ConicProgram:
     """Builds constraints on u, and turns their dual values into the form's multipliers.
@@ -33,6 +37,8 @@ class ConicProgram:
     def problem(self, *extra: cp.Constraint) -> QuietProblem:
         # CVXPY needs a mention of u to give it a value, and some solvers need a row.
         constraints = [*self.constraints, *extra] or [0 * self.u[0] <= 1]
+        if (constants := np.flatnonzero(self.scaling.unit == 0)).size:
+            constraints.append(self.u[constants] == 0)
         problem = QuietProblem(cp.Minimize(self.objective + 0 * self.u[0]), constraints)
         for variable in problem.variables():  # old values make CVXPY fail to compile some atoms
             variable.value = None
@@ -40,14 +46,23 @@ class ConicProgram:
 
     def add_constraints(self) -> None:
         """Add all the convex ones."""
-        form, (centre, unit) = self.form, self.scaling
+        form = self.form
         for rows in (rows for rows in (form.equalities, form.inequalities) if len(rows)):
-            factors = 1 / positive(np.hypot(rows.reach(unit), rows(centre)))
+            factors = 1 / positive(self._without_big_m(rows))
             self.add(rows, self.affine(rows, factors), factors, equal=rows is form.equalities)
         if len(form.convex):
             factors = self.row_factors(form.convex)
             self.add(form.convex, self.convex_part(form.convex, factors), factors)
         self.constraints += [cone.constraint(*self.detached(cone)) for cone in form.cones]
+
+    def _without_big_m(self, rows: Affine) -> Array:
+        """Return the rows' sizes. Divided by M, the x of x ≤ M·b would be lost to a solver."""
+        (centre, unit), whole = self.scaling, self.form.integer
+        sizes = np.hypot(rows.reach(unit), rows(centre))
+        if not whole.any():
+            return sizes
+        has_whole, rest = rows.reach(unit * whole) > 0, rows.reach(unit * ~whole)
+        return np.where(has_whole & (rest > 0), np.maximum(rest, sizes / SPREAD), sizes)
 
     def add(self, key: Any, rows: cp.Expression, factors: Array, *, equal: bool = False) -> None:
         """Add rows ≤ 0 or rows = 0, which are those of the form times factors."""
@@ -81,7 +96,9 @@ class ConicProgram:
     def detached(self, atom: Any) -> tuple[cp.Expression, Array, Array]:
         """Give an atom's inputs a variable, so that they get multipliers of their own."""
         v, reach = atom.inputs(self.scaling.centre), atom.inputs.reach(self.scaling.unit)
-        w, size = cp.Variable(v.size), positive(reach, positive(abs(v)))
+        size = positive(reach, abs(v))
+        size = positive(np.maximum(size, atom.pooled(size) / SPREAD))
+        w = cp.Variable(v.size)
         self.inputs[atom] = w, v, size
         self.add(atom, self.change(atom.inputs, 1 / size) - w, 1 / size, equal=True)
         return v + cp.multiply(size, w), v, reach

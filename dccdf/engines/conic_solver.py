@@ -30,6 +30,15 @@ class Answer(NamedTuple):
     is_pressed: bool = False
 
 
+class Search(NamedTuple):
+    """What a search over integers said. Its value may owe to an x that is only nearly whole."""
+
+    solver: str
+    status: str
+    x: Array | None
+    value: float
+
+
 class ConicSolver:
     """The named solver, or else the default one of some `rank`. It keeps a program compiled."""
 
@@ -39,59 +48,42 @@ class ConicSolver:
         self.is_exhaustive = settings.solver != cp.ECOS_BB
         self._kept: tuple[Any, Any, Any] = None, None, None
 
-    def solve(
-        self,
-        program: ConicProgram,
-        deadline: float,
-        radius: float = np.inf,
-        *,
-        relaxed: bool = False,
-    ) -> Answer:
-        """Solve within a box around the centre, and if `relaxed` without integrality."""
-        form, u, (centre, unit) = program.form, program.u, program.scaling
-        box = [u / radius <= 1, -u / radius <= 1] if radius < np.inf else []
-        whole, search = np.flatnonzero(form.integer & (not relaxed)), cp.OPTIMAL
-        if whole.size:  # they are then fixed: a big M magnifies what they were off by
-            k = cp.multiply(unit[whole], u[whole]) + (centre - centre.round())[whole]
-            name, search, values = self._integers(program, k, box, deadline)
-            if values is None:
-                return Answer(name, search)
-            problem = program.problem(*box, k == values)
-            status = solvers.ask(problem, self._default(problem), None, deadline)
-        else:
-            if box or self._kept[0] is not program:
-                problem = program.problem(*box)
-                self._kept = None if box else program, problem, self._solver_for(problem)
-            _, problem, solver = self._kept
-            name, status = solvers.name_of(solver), self._ask(problem, solver, deadline)
-        if status not in SOLVED or u.value is None or not np.isfinite(u.value).all():
-            return Answer(name, status)
-        duals, x = dict(problem.solution.dual_vars), program.scaling.invert(u.value)
-        x[whole] = x[whole].round()
-        distance = norm_inf(u.value)
-        noise = (VERTEX_NOISE if name == cp.HIGHS else INTERIOR_NOISE) * form.tolerance / FEASIBLE
-        inputs = {a: v + size * w.value for a, (w, v, size) in program.inputs.items() if relaxed}
-        multipliers = partial(program.multipliers, duals, program.divisor)
-        noises = noise * max(distance, 1.0) * unit
-        solution = Solution(x, name, noises, multipliers, search == cp.OPTIMAL, inputs)
-        pressure = sum(np.sum(duals.get(side.id, 0)) for side in box)
-        is_pressed = pressure > 10 * form.tolerance or norm_inf(u.value[whole]) > radius / 2
-        return Answer(name, status, solution, problem.value, distance, is_pressed)
+    def solve(self, program: ConicProgram, deadline: float, radius: float = np.inf) -> Answer:
+        """Solve without integrality, within a box around the centre."""
+        box = _box(program, radius)
+        if box or self._kept[0] is not program:
+            problem = program.problem(*box)
+            self._kept = None if box else program, problem, self._solver_for(problem)
+        _, problem, solver = self._kept
+        status = self._ask(problem, solver, deadline)
+        return _answer(program, problem, solvers.name_of(solver), status, box)
 
-    def _integers(
-        self, program: ConicProgram, k: cp.Expression, box: list[cp.Constraint], deadline: float
-    ) -> tuple[str, str, Array | None]:
-        """Return what searched, a status, and the best whole values of k."""
-        integers = cp.Variable(k.size, integer=True)
-        problem = program.problem(*box, k == integers)
+    def refit(self, program: ConicProgram, deadline: float, radius: float) -> Answer:
+        """Solve a program whose integers are constants. A named solver may take only integers."""
+        problem = program.problem(*(box := _box(program, radius)))
+        solver = self._default(problem)
+        return _answer(program, problem, solver, solvers.ask(problem, solver, None, deadline), box)
+
+    def search(self, program: ConicProgram, ends: Array, deadline: float, radius: float) -> Search:
+        """Search the integers whose lower and upper `ends` differ."""
+        (centre, unit), (lower, upper) = program.scaling, ends
+        free = np.flatnonzero(program.form.integer & (lower < upper))
+        shift = centre[free].round()  # which keeps the solver's integers small
+        k = cp.multiply(unit[free], program.u[free]) + (centre[free] - shift)
+        limits = _box(program, radius)
+        for sign, end in ((-1, lower[free] - shift), (1, upper[free] - shift)):
+            if (own := np.flatnonzero(np.isfinite(end))).size:
+                limits.append(sign * k[own] <= sign * end[own])
+        problem = program.problem(*limits, k == cp.Variable(k.size, integer=True))
         able = (s for s in solvers.INTEGER_SOLVERS if not solvers.refusal(problem, s))
         if (solver := self._solver_for(problem) if self._named else next(able, None)) is None:
             solver = self._default(program.problem())
             ask = partial(self._ask, solver=solver, deadline=deadline)
-            return solver, *branch_and_bound(program, k, box, ask, deadline)
-        status = self._ask(problem, solver, deadline)
-        found = status in SOLVED and integers.value is not None
-        return solvers.name_of(solver), status, integers.value.round() if found else None
+            status, u, value = branch_and_bound(program, k, limits, ask, deadline)
+        else:
+            status, u, value = self._ask(problem, solver, deadline), program.u.value, problem.value
+        x = program.scaling.invert(u) if status in SOLVED and u is not None else None
+        return Search(solvers.name_of(solver), status, x, value)
 
     def _solver_for(self, problem: QuietProblem) -> Any:
         if self._named is None:
@@ -109,3 +101,26 @@ class ConicSolver:
     def _ask(self, problem: QuietProblem, solver: Any, deadline: float) -> str:
         options = None if self._named is None else self._options or {}
         return solvers.ask(problem, solver, options, deadline)
+
+
+def _box(program: ConicProgram, radius: float) -> list[cp.Constraint]:
+    return [program.u / radius <= 1, -program.u / radius <= 1] if radius < np.inf else []
+
+
+def _answer(
+    program: ConicProgram, problem: QuietProblem, name: str, status: str, box: list[cp.Constraint]
+) -> Answer:
+    form, u = program.form, program.u.value
+    if status not in SOLVED or u is None or not np.isfinite(u).all():
+        return Answer(name, status)
+    duals, distance = dict(problem.solution.dual_vars), norm_inf(u)
+    noise = (VERTEX_NOISE if name == cp.HIGHS else INTERIOR_NOISE) * form.tolerance / FEASIBLE
+    solution = Solution(
+        program.scaling.invert(u),
+        name,
+        noise * max(distance, 1.0) * program.scaling.unit,
+        partial(program.multipliers, duals, program.divisor),
+        inputs={atom: v + size * w.value for atom, (w, v, size) in program.inputs.items()},
+    )
+    pressure = sum(np.sum(duals.get(side.id, 0)) for side in box)
+    return Answer(name, status, solution, problem.value, distance, pressure > 10 * form.tolerance)

@@ -47,7 +47,7 @@ class NewtonEngine(Engine):
         others = [atom for _, atom in form.objective.convex if not _is_smooth(atom)]
         if len(others) != len(form.objective.convex) - 1 or form.ball:
             return "a model without one logistic or exponential loss, or with a noise ball"
-        if settings.surrogate == "dc" or any(rows.is_operator for rows in form.blocks):
+        if settings.surrogate == "dc" or form.has_operators:
             return "surrogate='dc', or an operator"
         inner = _quadratic_model(form, form.scaling.centre)[0]
         return SemismoothEngine.refusal(inner, settings)

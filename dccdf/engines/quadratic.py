@@ -52,7 +52,7 @@ def refusal(form: Form, settings: Settings) -> str:
     losses = [atom for _, atom in form.objective.convex]
     return general_obstacle(form, settings) or first_obstacle(
         (
-            any(rows.is_operator for rows in form.blocks),
+            form.has_operators,
             "an operator, which it would have to make dense (pass a matrix)",
         ),
         (

@@ -79,7 +79,7 @@ class SemismoothEngine(Engine):
     def refusal(form: Form, settings: Settings) -> str:
         arguments = [term.argument for term in form.terms]
         return general_obstacle(form, settings) or first_obstacle(
-            (any(rows.is_operator for rows in form.blocks), "an operator"),
+            (form.has_operators, "an operator"),
             (not all(isinstance(atom, Norms) for atom in arguments), "a penalty not on lengths"),
             (
                 not all(kind_of(a) or isinstance(a, Norms) for _, a in form.objective.convex),

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dccdf.numerics import ROUNDING, Array, flat, norm_inf, positive
 from dccdf.penalties.atom import singular_values
-from dccdf.problem.affine import Affine
+from dccdf.problem.affine import Affine, Matrix, product
 
 
 class Atom(ABC):
@@ -40,6 +40,18 @@ class Atom(ABC):
     def jacobian(self, v: Array) -> sp.csr_array | None:
         """Return a subgradient of each entry, or None outside the domain's interior."""
         raise NotImplementedError
+
+    def jacobian_in_x(self, x: Array) -> Matrix | None:
+        """Return the Jacobian with respect to x, or None if none is known there."""
+        try:
+            jacobian = self.jacobian(self.inputs(x))
+        except NotImplementedError:
+            return None
+        return None if jacobian is None else product(jacobian, self.inputs.matrix)
+
+    def pooled(self, sizes: Array) -> Array:
+        """Return for each input the largest size among those that the atom mixes it with."""
+        return np.full(sizes.size, norm_inf(sizes))
 
     def limited(self, v: Array, reach: Array) -> Array:
         """Return the reach, cut to where the atom would change beyond recognition."""
@@ -82,6 +94,9 @@ class Norms(Atom):
     def repeated(self, values: Array) -> Array:
         """Return each group's value for each of its inputs."""
         return values if self.group == 1 else np.repeat(values, self.group)
+
+    def pooled(self, sizes: Array) -> Array:
+        return self.repeated(sizes.reshape(-1, self.group).max(axis=1))
 
     def value(self, v: Array) -> Array:
         return self.lengths(v) if self.degree == 1 else self.lengths(v) ** 2

@@ -6,32 +6,41 @@ must agree with the trees at random points.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from dccdf import cvxpy_api as api
-from dccdf.cones import cone_violation
 from dccdf.expressions import Evaluation, brief
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
-from dccdf.problem.composite import spectrum_of
-from dccdf.problem.duality import dual_bound
+from dccdf.problem.duality import Bound, dual_bound
+from dccdf.problem.faint_costs import revealing_units
+from dccdf.problem.feasibility import FLOOR, Feasibility
 from dccdf.problem.model import Model
+from dccdf.problem.rays import Ray
+from dccdf.problem.rebalancing import cost_of_balance, survives_balance
 from dccdf.problem.subproblem import Majorant, Multipliers, Solution
 
 #: A point is optimal if the duality gap is this many tolerances of the objective's terms.
 GAP = 10.0
-#: Where terms vanish, they are taken to have this size, in the caller's units.
-FLOOR = 1e-2
+#: However large the point and the multipliers are, rounding excuses no more tolerances than this.
+MAX_ROUNDING = 100.0
 #: A proof of infeasibility must hold this many times as far out as the data suggests.
 FAR = 1e3
 #: The relative size of the random steps at which the form and the trees are compared.
 PROBE = 1e-2
-#: A constraint's sensitivity is measured by this many random steps, and as many times overstated.
-SAMPLES = 6
+
+
+class Verdict(NamedTuple):
+    """What the check makes of a point."""
+
+    #: Why it fails, or "" if it passes.
+    fault: str = ""
+    #: The duality gap that was allowed.
+    allowed: float = 0.0
+    #: If some costs are too faint to have been judged, the units in which a solver would see them.
+    revealing_units: Array | None = None
 
 
 class Check:
@@ -39,101 +48,75 @@ class Check:
 
     def __init__(self, model: Model) -> None:
         self._model, self._tolerance = model, model.form.tolerance
+        self._feasibility = Feasibility(model)
 
     def measure(self, x: Array) -> tuple[float, float]:
         """Return the stated objective at x, and the largest violation of anything stated."""
         at = self._at(x)
-        violations = [norm_inf(violation) for *_, violation in self._violations(at)]
+        violations = [norm_inf(violation) for *_, violation in self._feasibility.violations(at)]
         return at.value(self._model.problem.objective.expr).item(), norm_inf(violations)
 
     def infeasibility(self, x: Array) -> str:
         """Return what x violates by more than the tolerance, or "" if it is feasible."""
-        return self._violated(self._at(x))
+        return self._feasibility.fault(x, self._at(x))
 
-    def fault(self, x: Array, majorant: Majorant, multipliers: Multipliers, slack: float) -> str:
-        """Return why x is not a feasible minimiser of the subproblem, or "" if it is one.
+    def verdict(
+        self, x: Array, majorant: Majorant, multipliers: Multipliers, slack: float
+    ) -> Verdict:
+        """Judge whether x is a feasible minimiser of the subproblem.
 
         `slack` is the relative gap that the caller's own limit on the step allows.
         """
         form, at = self._model.form, self._at(x)
-        if violated := self._violated(at):
-            return violated
+        if violated := self._feasibility.fault(x, at):
+            return Verdict(violated)
         value = self._model.sign * at.value(self._model.problem.objective.expr).item()
         if not np.isfinite(value):
-            return "the objective is not finite there"
+            return Verdict("the objective is not finite there")
         if not form.has_objective:
-            return ""
+            return Verdict()
         bound, size = dual_bound(form, x, multipliers, majorant), self._objective_size(x, at)
-        floor = GAP * FLOOR * self._tolerance * min(form.loss_size or 1.0, 1.0)
-        allowed = max(GAP * self._tolerance, slack) * size + floor + bound.rounding
-        if not (gap := abs(bound.constraints) + bound.descent) <= allowed:
-            return f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}"
+        allowed = self._allowed_gap(bound, size, slack)
+        gap = abs(bound.constraints) + bound.descent
+        if gap <= allowed and (form.is_large or form.has_operators):
+            gap = max(gap, cost_of_balance(bound.forces, x, size))
+        if not gap <= allowed:
+            return Verdict(f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}")
         if not abs(form.value(x) - value) <= allowed + PROBE**2 * size + ROUNDING * abs(value):
-            return "the objective has another value there"
-        return self._misreading(x, multipliers, objective=True)
+            return Verdict("the objective has another value there")
+        misread = self._misreading(x, multipliers, objective=True)
+        return Verdict(misread, allowed, revealing_units(form, x, bound, allowed))
 
     def proves_infeasible(self, proof: Solution) -> bool:
         """Return whether the multipliers combine the constraints into one that no x meets."""
-        multipliers = proof.multipliers()
-        bound = dual_bound(self._model.form, proof.x, multipliers, None, proof.inputs)
-        holds = bound.constraints > FAR * bound.descent + bound.rounding
-        return bool(holds and not self._misreading(proof.x, multipliers, objective=False))
+        form, multipliers = self._model.form, proof.multipliers()
+        bound = dual_bound(form, proof.x, multipliers, None, proof.inputs)
+        margin = bound.constraints - FAR * bound.descent - bound.rounding
+        return bool(
+            margin > 0
+            and survives_balance(bound.forces, proof.x, margin, form.precision)
+            and not self._misreading(proof.x, multipliers, objective=False)
+        )
 
-    def proves_unbounded(self, points: Sequence[Array]) -> bool:
+    def proves_unbounded(self, ray: Ray) -> bool:
         """Return whether the points are feasible, and their objective falls without slowing."""
-        if any(map(self.infeasibility, points)):
+        if any(map(self.infeasibility, ray.points)):
             return False
-        values = self._model.sign * np.array([self.measure(x)[0] for x in points])
+        values = self._model.sign * np.array([self.measure(x)[0] for x in ray.points])
         if values[-1] == -np.inf:  # as for log(0). Just outside a domain that value means nothing.
             stated = set(map(id, self._model.problem.constraints))
-            violations = self._violations(self._at(points[-1]))
+            violations = self._feasibility.violations(self._at(ray.points[-1]))
             return all(id(condition) in stated for condition, _, by in violations if by.any())
-        drops = -np.diff(values)
-        return drops.size > 1 and all(new > old / 2 > 0 for old, new in pairwise(drops))
+        return bool(ray.keeps_rising(-values)) and not ray.nears_a_constraint(self._model.form)
 
     def _at(self, x: Array) -> Evaluation:
         return self._model.evaluation(self._model.values(x))
 
-    def _violated(self, at: Evaluation) -> str:
-        sizes = None
-        for stated, arguments, violation in self._violations(at):
-            excess = np.where(violation < np.inf, violation - FLOOR * self._tolerance, np.nan)
-            if not (excess <= 0).all():
-                sizes = sizes or self._sizes(at)
-                errors = [sizes.error(argument, self._tolerance) for argument in arguments]
-                by_entry = isinstance(stated, cp.constraints.Inequality | cp.constraints.Equality)
-                allowed = sum(errors if by_entry else map(norm_inf, errors))
-                if by_entry and not stated.is_dcp():
-                    allowed = np.fmin(allowed, self._sensitivity(stated, at))
-                if not (excess <= allowed).all():
-                    return f"{brief(stated)} is violated by {norm_inf(violation):.1e}"
-        return ""
-
-    def _sizes(self, at: Evaluation) -> Evaluation:
-        """A first-order engine, or a singular value, resolves no entry finer than a typical one."""
-        model, form = self._model, self._model.form
-        if not (form.is_large or any(map(spectrum_of, form.atoms))):
-            return at
-        pairs = zip(model.variables, model.values(form.scaling.unit), strict=True)
-        return model.evaluation([abs(at.value(v)) + abs(unit) for v, unit in pairs])
-
-    def _sensitivity(self, stated: Any, at: Evaluation) -> Array:
-        """Bound how far a constraint moves with the variables' errors. Its terms may cancel."""
-        model, rng = self._model, np.random.default_rng(0)
-        x = model.pack({id(v): at.value(v) for v in model.variables})
-        error = self._tolerance * (abs(x) + model.form.scaling.unit)
-        moved = (self._at(x + error * rng.standard_normal(x.size)) for _ in range(SAMPLES))
-        changes = [abs(near.value(stated.expr) - at.value(stated.expr)) for near in moved]
-        return SAMPLES * np.sqrt(x.size) * np.max(changes, axis=0)
-
-    def _violations(self, at: Evaluation) -> Iterator[tuple[Any, list[Any], Array]]:
-        """Yield each condition, with the expressions that set its tolerance, and its violation."""
-        for condition in self._model.conditions:
-            values = [at.value(argument) for argument in condition.args]
-            yield condition, condition.args, cone_violation(condition, values)
-        for variable in self._model.variables:
-            for name, distance in _attribute_distances(variable, at.value(variable)):
-                yield f"{variable.name()}'s attribute {name}", [], abs(distance)
+    def _allowed_gap(self, bound: Bound, size: float, slack: float) -> float:
+        loss_size = self._model.form.loss_size
+        floor = GAP * FLOOR * self._tolerance * min(loss_size or 1.0, 1.0)
+        rounding = min(bound.rounding, MAX_ROUNDING * self._tolerance * (size + loss_size))
+        return max(GAP * self._tolerance, slack) * size + floor + rounding
 
     def _objective_size(self, x: Array, at: Evaluation) -> float:
         """Add the nonlinear terms, the affine part without a constant, and one penalised entry."""
@@ -192,21 +175,3 @@ def _differs(excess: float, size: float, at: Evaluation, stated: Any, weights: A
     if not excess > FEASIBLE * size:
         return False
     return bool(excess > np.sum(weights * at.error(stated, 1e3 * ROUNDING)))
-
-
-def _attribute_distances(variable: cp.Variable, value: Array) -> Iterator[tuple[str, Array]]:
-    """Yield how far a value is from each attribute that `Variable.domain` leaves out."""
-    for name in (
-        name for name, given in variable.attributes.items() if given is not None and given
-    ):
-        if name in ("integer", "boolean"):
-            nearest = value.round().clip(*((0, 1) if name == "boolean" else (-np.inf, np.inf)))
-            yield name, (value - nearest)[api.pattern(variable, name)]
-        elif name in ("symmetric", "hermitian", "PSD", "NSD"):
-            yield name, value - (value if name == "symmetric" else value.conj()).swapaxes(-1, -2)
-        elif name == "diag":
-            yield name, value * (1 - np.eye(value.shape[-1]))
-        elif name == "sparsity":
-            yield name, value[~api.pattern(variable, name)]
-        elif name == "imag":
-            yield name, value.real

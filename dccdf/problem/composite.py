@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
-from dccdf.expressions import Evaluation, domains, nodes, rewrite
+from dccdf.expressions import Evaluation, domains, is_linear, nodes, rewrite
 from dccdf.numerics import Array, flat, norm_inf, positive
 from dccdf.problem import balancing
 from dccdf.problem.affine import Affine, selection
@@ -63,6 +63,14 @@ class Detached:
                 part = _hermitian_part(part)
             parts[id(stand_in)] = part
         return parts
+
+    def pooled(self, sizes: Array) -> Array:
+        """Return for each input the largest size among those that its parent mixes it with."""
+        sizes = sizes.copy()
+        for parent, own in zip(self.parents, self.slices, strict=True):
+            if not (isinstance(parent, api.Elementwise) or is_linear(parent)):
+                sizes[own] = norm_inf(sizes[own])
+        return sizes
 
     def balancer(self, v: Array, reach: Array) -> balancing.Balancer:
         """Return what rescales the tree's atoms for inputs near v."""

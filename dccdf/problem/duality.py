@@ -11,19 +11,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dccdf.numerics import FEASIBLE, ROUNDING, Array, positive, svd
+from dccdf.numerics import Array, absolute_product, norm_inf, positive, rounding_of, svd
 from dccdf.penalties.surrogates import Surrogate
 from dccdf.problem.affine import Affine
 from dccdf.problem.atoms import Atom, Norms, SingularValues
 from dccdf.problem.composite import Composite
-from dccdf.problem.form import Form, Function
+from dccdf.problem.form import REACH, Form, Function
 from dccdf.problem.subproblem import Majorant, Multipliers, convexified
 
 #: The lengths of the probes, relative to the longest.
 STEPS = 4.0 ** -np.arange(9)
-#: Where this share of the forces on an entry is unbalanced, the scaling may have hidden it from
-#: the solver, and is not believed.
-LOOSE = 1e-3
+
+
+class Force(NamedTuple):
+    """One part yᵀ·rows(x) of a Lagrangian."""
+
+    rows: Affine
+    y: Array
+    #: Whether the rows are one norm's or one cone's inputs.
+    is_pooled: bool = False
+    #: Whether y is given by the subproblem, as a cost or a tangent is, and is no multiplier.
+    is_given: bool = False
+    #: For an atom's inputs, about the largest that y could be; and twice a square's weight.
+    limit: Any = 0.0
+    curvature: Any = 0.0
 
 
 class Bound(NamedTuple):
@@ -36,6 +47,9 @@ class Bound(NamedTuple):
     rounding: float
     #: How much of the descent is due to a slope in x.
     unbalanced: float
+    #: The sign of the slope in each entry whose forces are far from balance, and else 0.
+    loose: Array
+    forces: list[Force]
 
 
 def dual_bound(
@@ -66,7 +80,7 @@ def dual_bound(
             outer, pull = convexified(term, surrogate.scaled(weight), majorant.anchor)
             lagrangian.add_atom(term.argument, outer, pull)
             if pull is not None:
-                lagrangian.add_slope(term.argument.inputs, -pull)
+                lagrangian.add_force(Force(term.argument.inputs, -pull, is_given=True))
             if term.coefficients is not None and majorant.anchor is not None:
                 change = term(x) - term(majorant.anchor.x)
                 lagrangian.constraints += weight * (majorant.values[index] + change)
@@ -85,26 +99,26 @@ class _Lagrangian:
         self._reach = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
         #: The slope in x, the sum of its parts' absolute values, and the curvature over the reach.
         self._slope, self._forces, self._bending = np.zeros((3, x.size))
-        self._blocks: list[tuple[Affine, bool]] = []
+        self._parts: list[Force] = []
 
     def given(self, key: Any, rows: Any = None) -> Array:
         return self._multipliers.get(key, np.zeros(len(key if rows is None else rows)))
 
-    def add_slope(self, rows: Affine, y: Array, *, pooled: bool = False) -> None:
-        self._blocks.append((rows, pooled))
-        if y.any():
-            self._slope += rows.adjoint(y)
-            self._forces += rows.absolute.adjoint(abs(y))
+    def add_force(self, force: Force) -> None:
+        self._parts.append(force)
+        if force.y.any():
+            self._slope += force.rows.adjoint(force.y)
+            self._forces += column_terms(force.rows, force.y)
 
     def add_linear(self, rows: Affine, y: Array, *, pooled: bool = False) -> None:
-        self.add_slope(rows, y, pooled=pooled)
+        self.add_force(Force(rows, y, is_pooled=pooled))
         self.constraints += y @ rows(self._x)
 
     def add_function(self, rows: Function, y: Array) -> None:
-        self.add_slope(rows.affine, y)
+        self.add_force(Force(rows.affine, y, is_given=rows is self._form.objective))
         values = [self.add_atom(atom, Surrogate(C.T @ y)) for C, atom in rows.convex]
         for C, atom in rows.concave:  # linearised, so that its slope is part of the subproblem
-            self.add_slope(atom.inputs, self.given(atom, atom.inputs))
+            self.add_force(Force(atom.inputs, self.given(atom, atom.inputs), is_given=True))
             values.append(_total(Surrogate(C.T @ y), atom, atom.inputs(self._x)))
         if rows is not self._form.objective:
             self.constraints += y @ rows.affine(self._x) + sum(values)
@@ -116,22 +130,39 @@ class _Lagrangian:
         probe = {Norms: _radial, SingularValues: _spectral}.get(type(atom), _directional)
         g = self.given(atom, rows) if default is None else self._multipliers.get(atom, default)
         g, gain = probe(atom, outer, v, g, reach)
-        self.add_slope(rows, g, pooled=atom.size < v.size)
         self._descent += gain
-        if isinstance(atom, Norms) and atom.degree == 2:
-            self._bending += rows.absolute.adjoint(2 * atom.repeated(outer.slope) * reach)
+        force = Force(rows, g, is_pooled=atom.size < v.size)
+        if not isinstance(atom, Norms):
+            self.add_force(force._replace(limit=norm_inf(g)))
+        elif atom.degree == 1:
+            self.add_force(force._replace(limit=atom.repeated(outer.slope)))
+        else:
+            self.add_force(force._replace(curvature=(curvature := 2 * atom.repeated(outer.slope))))
+            self._bending += column_terms(rows, curvature * self._data_size(rows))
         return _total(outer, atom, v) + g @ (at_x - v)
+
+    def _data_size(self, rows: Affine) -> Array:
+        """Return the size of the rows' terms, which does not grow with x beyond the data's."""
+        centre, unit = self._form.scaling
+        reach = np.minimum(self._reach, REACH * unit)
+        if rows.is_operator:
+            return abs(rows(centre)) + abs(rows.matrix @ np.clip(self._x - centre, -reach, reach))
+        return rows.reach(reach)
 
     def bound(self, fixed: Array, quantile: float) -> Bound:
         form, forces, reach = self._form, self._forces, self._reach.copy()
         # A slope this small would vanish if the data were changed within its tolerance.
         excused = form.tolerance * forces + form.precision * self._bending
         unbalanced = np.maximum(abs(self._slope) - excused, 0) * ~fixed
-        if (loose := np.flatnonzero(unbalanced > LOOSE * forces)).size:
-            reach[loose] = np.maximum(reach[loose], self._room(loose, quantile))
-        rounding = max(ROUNDING, form.precision - FEASIBLE) * forces @ (abs(self._x) + reach)
+        # Where a larger share is unbalanced, the scaling may have hidden the entry from the solver.
+        loose = np.sign(self._slope) * (unbalanced > np.sqrt(form.tolerance) * forces)
+        if (own := np.flatnonzero(loose)).size:
+            reach[own] = np.maximum(reach[own], self._room(own, quantile))
+        rounding = rounding_of(form.precision) * forces @ (abs(self._x) + reach)
         fall = float(unbalanced @ reach)
-        return Bound(float(self.constraints), self._descent + fall, rounding, fall)
+        return Bound(
+            float(self.constraints), self._descent + fall, rounding, fall, loose, self._parts
+        )
 
     def _room(self, entries: Array, quantile: float) -> Array:
         """Return how far each entry can move before a share of its rows change by their own size.
@@ -140,7 +171,7 @@ class _Lagrangian:
         """
         form, x, count = self._form, self._x, entries.size
         columns, distances = [np.arange(count)], [np.zeros(count)]
-        for rows, pooled in self._blocks:
+        for rows, _, pooled, *_ in self._parts:
             if len(rows) and not rows.is_operator and rows is not form.objective.affine:
                 sizes = abs(rows(x)) + rows.absolute.matrix @ abs(x - form.scaling.centre)
                 M = sp.coo_array(rows.absolute.matrix[:, entries])
@@ -153,6 +184,11 @@ class _Lagrangian:
         places = np.cumsum(counts) - counts + np.minimum(quantile * counts, counts - 1).astype(int)
         room = distance[np.lexsort((distance, owners))][places]
         return np.minimum(room, (form.bounds.upper - form.bounds.lower)[entries])
+
+
+def column_terms(rows: Affine, y: Array) -> Array:
+    """Return |K|ᵀ·|y| for the rows' matrix K, or for an operator a measured lower bound on that."""
+    return absolute_product(rows.adjoint, y) if rows.is_operator else rows.absolute.adjoint(abs(y))
 
 
 def _radial(atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array) -> tuple[Array, float]:

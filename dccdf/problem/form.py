@@ -22,6 +22,8 @@ from dccdf.problem.composite import Cone
 
 #: A nonconvex constraint whose terms vanish is met to `FEASIBLE` of this, in the caller's units.
 SMALL = 1e-2
+#: The units of a scaling are a guess from the data, which is good to about this factor.
+REACH = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,18 +61,14 @@ class Function:
         )
         return convex & concave
 
-    def slopes(self, x: Array) -> Matrix:
-        """Return the absolute values of the Jacobian, which is NaN if an atom has none."""
+    def jacobian(self, x: Array) -> sp.csr_array | None:
+        """Return the Jacobian, or None if an atom has none at x."""
         total = sp.csr_array(self.affine.matrix)
         for C, atom in self.atoms:
-            try:
-                jacobian = atom.jacobian(atom.inputs(x))
-            except NotImplementedError:
-                jacobian = None
-            if jacobian is None:
-                return np.full(total.shape, np.nan)
-            total = total + sp.csr_array(C @ jacobian @ atom.inputs.matrix)
-        return abs(total)
+            if (own := atom.jacobian_in_x(x)) is None:
+                return None
+            total = total + sp.csr_array(C @ own)
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +185,11 @@ class Form:
     def linearised(self) -> bool:
         """Whether there are concave parts besides the penalties."""
         return bool(self.objective.concave or self.dc_constraints.concave)
+
+    @property
+    def has_operators(self) -> bool:
+        """Whether a linear map is known only by its products."""
+        return any(rows.is_operator for rows in self.blocks)
 
     @property
     def has_poles(self) -> bool:
@@ -334,6 +337,7 @@ class Form:
         unit = self._unit_at(x)
         centred = rows.variation(x, unit) + abs(rows.affine(self.scaling.centre))
         own = sum((abs(C) @ abs(a.value(a.inputs(x))) for C, a in rows.atoms), rows.affine.terms(x))
-        if rows.is_mixed.any():  # as in (v + i)² − (v − i)², terms that cancel are no measure
-            own = np.where(rows.is_mixed, np.fmin(own, rows.slopes(x) @ unit), own)
+        # As in (v + i)² − (v − i)², terms that cancel are no measure.
+        if rows.is_mixed.any() and (jacobian := rows.jacobian(x)) is not None:
+            own = np.where(rows.is_mixed, np.fmin(own, abs(jacobian) @ unit), own)
         return positive(np.minimum(centred, own + SMALL))

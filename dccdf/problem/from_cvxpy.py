@@ -46,6 +46,8 @@ class FormReader:
         self._cones: list[Cone] = []
         self._domain_cones: list[Cone] = []
         self._seen: set[int] = set()
+        #: Each atom's linear conditions, by its `id`, until they are known to be edges.
+        self._linear_conditions: dict[int, list[Combination]] = defaultdict(list)
         self._terms: list[Term] = []
         self._sources: dict[Any, Any] = {}
 
@@ -136,21 +138,27 @@ class FormReader:
         If every subproblem has the tree itself, it is `solved`, and needs no second copy of a cone.
         """
         for node in nodes([root]):
-            if not isinstance(node, api.Atom) or id(node) in self._seen or node.is_constant():
+            if not isinstance(node, api.Atom) or node.is_constant():
                 continue
-            self._seen.add(id(node))
-            for condition in api.own_domain(node):
-                if isinstance(condition, kinds.PSD):
-                    self._domain_cones.append(self._recognise.cone(condition))
-                    self._cones += self._domain_cones[-1:] * (not solved)
-                    self._sources[self._domain_cones[-1]] = node
-                elif isinstance(condition, kinds.Equality):  # that a matrix is symmetric
-                    self._constraint(None if node.args[-1].is_hermitian() else condition, None)
-                elif not (condition.expr.is_constant() or _holds_by_sign(condition, self._read)):
-                    g = self._read(condition.expr)
-                    self._inequality(g, None)
-                    self._rows["domain"] += [g] * _is_convex(g)
-                    self._rows["edges"] += [g] * (linearised and not g.atoms)
+            if id(node) not in self._seen:
+                self._seen.add(id(node))
+                self._own_domain(node, solved=solved)
+            if linearised:  # an atom may be convex in one row, and linearised in a later one
+                self._rows["edges"] += self._linear_conditions.pop(id(node), [])
+
+    def _own_domain(self, node: Any, *, solved: bool) -> None:
+        for condition in api.own_domain(node):
+            if isinstance(condition, kinds.PSD):
+                self._domain_cones.append(self._recognise.cone(condition))
+                self._cones += self._domain_cones[-1:] * (not solved)
+                self._sources[self._domain_cones[-1]] = node
+            elif isinstance(condition, kinds.Equality):  # that a matrix is symmetric
+                self._constraint(None if node.args[-1].is_hermitian() else condition, None)
+            elif not (condition.expr.is_constant() or _holds_by_sign(condition, self._read)):
+                g = self._read(condition.expr)
+                self._inequality(g, None)
+                self._rows["domain"] += [g] * _is_convex(g)
+                self._linear_conditions[id(node)] += [g] * (not g.atoms)
 
     def _function(self, block: str) -> Function:
         """Stack a block's rows, and split their atoms by curvature."""

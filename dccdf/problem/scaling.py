@@ -80,6 +80,13 @@ def zoomed(form: Form, base: Scaling, x: Array) -> Scaling:
     return Scaling(x, np.maximum(np.clip(unit, base.unit / ZOOM, base.unit), form.integer))
 
 
+def stretched(form: Form, x: Array, units: Array) -> Scaling:
+    """Return a scaling around x with the `units` that are not 0, and others to match those."""
+    starts, unit = np.array([0, form.size]), form.scaling.unit
+    error = Scaling(form.scaling.centre, ROUNDING * abs(form.scaling.centre))
+    return Scaling(x, np.maximum(unit, _units(form, error, starts, default=unit, known=units)))
+
+
 def objective_scale(form: Form, scaling: Scaling, majorant: Majorant) -> float:
     """Return what to divide a subproblem's objective by: its size at the centre, without constants.
 
@@ -122,11 +129,13 @@ def _units(
 ) -> Array:
     """Ask losses and equalities first. An inequality may be far from active, so it comes second.
 
+    One with integers comes last: its constant may be a big M.
+
     The centre comes with its own error, in the place of a unit.
     """
     squares = np.zeros(form.size) + known**2  # 0 while unknown
     for _ in range(ROUNDS):
-        for tier in (_firm_rows, _loose_rows):
+        for tier in (_firm_rows, _loose_rows, _switched_rows):
             if (found := _balanced(tier(form, centre, np.sqrt(squares)), squares)).any():
                 break
         squares += found
@@ -182,8 +191,7 @@ def _firm_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
 
 def _loose_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
     """Inequalities. In a nonlinear one, the atoms and the affine part speak of each other."""
-    if len(form.inequalities):
-        yield from _squared(form.inequalities, _constants(form.inequalities, centre))
+    yield from _inequalities(form, centre, ~_has_integers(form))
     for rows in (form.convex, form.dc_constraints):
         constants = np.sqrt(_constants(rows.affine, centre))
         levels = constants + rows.affine.reach(unit)
@@ -197,6 +205,25 @@ def _loose_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]
                 yield from _squared(atom.inputs, np.full(len(atom.inputs), constant), pooled=True)
         if len(rows):
             yield from _squared(rows.affine, constants**2)
+
+
+def _switched_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
+    """Linear inequalities that have integer entries."""
+    yield from _inequalities(form, centre, _has_integers(form))
+
+
+def _inequalities(form: Form, centre: Scaling, is_wanted: Array) -> Iterator[Witnesses]:
+    if is_wanted.any():
+        rows = (
+            form.inequalities if is_wanted.all() else form.inequalities[np.flatnonzero(is_wanted)]
+        )
+        yield from _squared(rows, _constants(rows, centre))
+
+
+def _has_integers(form: Form) -> Array:
+    if not form.integer.any():
+        return np.zeros(len(form.inequalities), dtype=bool)
+    return form.inequalities.reach(form.integer + 0.0) > 0
 
 
 def _constants(rows: Affine, centre: Scaling) -> Array:

@@ -167,7 +167,7 @@ class PricedSearch:
     def _without_search(self, start: Array | None, *, random: bool) -> None:
         """Treat the budgets and floors as any other nonconvex constraints."""
         run = self._run
-        if any(rows.is_operator for rows in run.form.blocks):
+        if run.form.has_operators:
             raise SolverError("no start was found for the search over supports")
         run.engines = Fallbacks(run.form, run.options.settings, run.log)
         if random:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.engines.base import InfeasibleError
+from dccdf.engines.integer_search import is_within_tolerances
 from dccdf.engines.solvers import seconds_left
 from dccdf.numerics import FEASIBLE, Array, norm_inf, positive
 from dccdf.problem.affine import Affine, scaled, selection, stack
@@ -37,7 +38,7 @@ def feasible_point(switches: Switches, deadline: float) -> Array | None:
     rows = _rows(form := _form(switches))
     costs = np.zeros(form.size + 2 * switches.count)
     x, bound = _solved(switches, form, rows, _implied_bounds(rows), costs, deadline)
-    if bound == np.inf:
+    if bound == np.inf and is_within_tolerances(form):
         raise InfeasibleError
     return x
 
