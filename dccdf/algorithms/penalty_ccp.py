@@ -14,7 +14,6 @@ from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
 from dccdf.algorithms.stage import Assessment, Stage
 from dccdf.engines.base import UnboundedError
-from dccdf.numerics import norm_inf
 from dccdf.problem.form import Point
 
 #: Values of tau, relative to the objective. The lowest lets the objective choose the basin. A start
@@ -96,5 +95,4 @@ def _has_budget(run: Run) -> bool:
 
 def _unit(run: Run) -> float:
     """Return the tau at which violating every constraint costs as much as the objective."""
-    penalties = sum(norm_inf(t.weights) for t in run.form.terms if t.coefficients is None)
-    return (run.form.loss_size + penalties or 1.0) / len(run.form.dc_constraints)
+    return run.form.worth / len(run.form.dc_constraints)

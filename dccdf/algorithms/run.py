@@ -18,7 +18,7 @@ from dccdf.numerics import Array, norm_inf
 from dccdf.problem.check import Check
 from dccdf.problem.form import Point
 from dccdf.problem.model import Model
-from dccdf.problem.rays import Ray, outwards, towards_edge
+from dccdf.problem.rays import RESOLVED, STILL, Ray, outwards, towards_edge
 from dccdf.problem.subproblem import Majorant, Solution
 
 #: Iterates that grow by this factor so many times in a row are tested for divergence.
@@ -175,7 +175,9 @@ class Run:
         for points in error.rays:
             self._halt_if_unbounded(outwards(self.form, points))
             if self.form.terms:
-                self._halt_if_unbounded(outwards(self.form, self.engines.polished_ray(points)))
+                noise = STILL * RESOLVED * self.form.scaling.unit
+                sparse = [self.engines.with_zeros(x, noise) for x in points]
+                self._halt_if_unbounded(outwards(self.form, sparse))
 
     def halt_if_receding(self) -> None:
         """Test the rays through the best point, which a solver may have left far out along one."""

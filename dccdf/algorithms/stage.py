@@ -8,6 +8,7 @@ import numpy as np
 from dccdf.numerics import ROUNDING, Array, norm_inf, positive
 from dccdf.penalties import MCP
 from dccdf.penalties.surrogates import Surrogate, has_pole, majorise
+from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point, Term
 from dccdf.problem.subproblem import Majorant
 
@@ -53,6 +54,10 @@ class Widened:
         """Return what the surrogate at t is worth there, given the term's own value."""
         return value
 
+    def holds(self, t: Array, spare: Array) -> Array | None:
+        """Return the prices that keep zeros at zero, given what each nonconvex row has to spare."""
+        return None
+
     def surrogate(self, t: Array, kind: str) -> Surrogate:
         surrogate = majorise(self.term.penalty, (t + self.shift) / self.stretch, kind)
         return surrogate.stretched(self.stretch, self.shift).scaled(self.term.weights)
@@ -89,6 +94,24 @@ class Budget(Steep):
         return (t == 0) & (weights > 0) & (weights <= spare)
 
 
+@dataclass(frozen=True)
+class FixedCost(Steep):
+    """A count in rows with other terms. What a row can spare would buy a fraction of an entry.
+
+    So a zero that the rows cannot afford whole is charged in the objective too.
+    """
+
+    #: What a whole entry is charged: about as much as the objective is worth.
+    price: float = 1.0
+
+    def holds(self, t: Array, spare: Array) -> Array:
+        coefficients = self.term.coefficients
+        assert coefficients is not None
+        own = coefficients > 0
+        is_dear = self.term.weights > (spare[own] / coefficients[own]).min() * (1 + ROUNDING)
+        return is_dear * self.price * self.surrogate(t, "l1").slope / positive(self.term.weights)
+
+
 def _stated(form: Form, term: Term) -> Widened:
     if term.coefficients is not None and term.penalty.natural_scale == 0:
         rows, own = form.dc_constraints, term.coefficients > 0
@@ -96,6 +119,8 @@ def _stated(form: Form, term: Term) -> Widened:
         varying = sum((c for c in others if c is not None), rows.variation(*form.scaling))
         if own.any() and not varying[own].any():
             return Budget(term, limit=min(-rows.affine.offset[own] / term.coefficients[own]))
+        if own.any() and isinstance(term.argument, Norms):
+            return FixedCost(term, price=form.worth)
     return (Steep if has_pole(term.penalty) else Widened)(term)
 
 
@@ -123,14 +148,16 @@ class Stage:
                 objective += value
             else:
                 rows = rows + value * part.term.coefficients
-        return Assessment(point, values, objective, np.maximum(rows, 0))
+        return Assessment(point, values, objective, rows)
 
     def majorant(self, anchor: "Assessment", kind: str, tau: float) -> Majorant:
         """Return the convex subproblem that touches the stage at the anchor."""
         triples = list(zip(self.parts, anchor.point.magnitudes, anchor.values, strict=True))
         surrogates = tuple(part.surrogate(t, kind) for part, t, _ in triples)
         heights = tuple(part.height(t, value) for part, t, value in triples)
-        return Majorant(surrogates, anchor.point, heights, tau, self.rough)
+        prices = {part.term: part.holds(t, -anchor.rows) for part, t, _ in triples}
+        holds = {term: price for term, price in prices.items() if price is not None}
+        return Majorant(surrogates, anchor.point, heights, tau, self.rough, holds)
 
     def thresholded(self, at: "Assessment") -> Point:
         """Return an anchor at which the least entries of each broken budget are taken for zero."""
@@ -153,13 +180,20 @@ class Assessment:
     point: Point
     values: tuple[float, ...]
     objective: float
-    #: By how much each nonconvex constraint is violated.
-    excesses: Array
+    #: The nonconvex constraints' values, which should be at most 0.
+    rows: Array
+
+    @property
+    def excesses(self) -> Array:
+        """By how much each nonconvex constraint is violated."""
+        return np.maximum(self.rows, 0)
 
     @property
     def excess(self) -> float:
         """The largest relative violation of a nonconvex constraint."""
-        return norm_inf(self.excesses / self.point.dc_sizes) if self.excesses.size else 0.0
+        if (self.rows <= 0).all():  # the sizes may take a Jacobian, and are not needed then
+            return 0.0
+        return norm_inf(self.excesses / self.point.dc_sizes)
 
     @property
     def violation(self) -> float:

@@ -1,7 +1,7 @@
 """Choose the engine, and go on to another way of solving when one fails or its answer does."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
@@ -17,7 +17,7 @@ from dccdf.engines.newton import NewtonEngine
 from dccdf.engines.parametric_qp import InteriorPoint, Simplex
 from dccdf.engines.semismooth import SemismoothEngine
 from dccdf.expressions import brief
-from dccdf.numerics import Array, norm_inf
+from dccdf.numerics import Array
 from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.polish import Polisher
 from dccdf.problem.scaling import stretched, zoomed
@@ -181,11 +181,9 @@ class Fallbacks:
             return point
         return replace(self._polish(point.x, point.noise), solver=point.solver)
 
-    def polished_ray(self, ray: Sequence[Array]) -> list[Array]:
-        """Return the points of a ray, with the zeros that a count needs."""
-        scaling = self.form.scaling
-        reach = min((norm_inf(scaling.apply(x)) for x in ray), default=0.0)
-        return [self._polish(x, self.form.tolerance * reach * scaling.unit).x for x in ray]
+    def with_zeros(self, x: Array, noise: Array) -> Array:
+        """Return x with exact zeros in place of what is below the noise."""
+        return self._polish(x, noise).x
 
     def _attempt(self, way: _Way, majorant: Majorant) -> tuple[Point, Solution]:
         way.engine = way.engine or way.make(self.form)

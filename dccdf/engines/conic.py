@@ -26,7 +26,7 @@ from dccdf.engines.integer_search import IntegerSearch, is_within_tolerances
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import spectrum_of
-from dccdf.problem.form import Form, Scaling
+from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.scaling import ALIKE, local, objective_scale
 from dccdf.problem.subproblem import Majorant, Solution
 
@@ -86,7 +86,8 @@ class ConicEngine(Engine):
         elif anchor is None or not anchor.is_feasible:
             x = self._feasible_point(x, answer.status)
         # The solver's word is no proof of anything. Within a box, there has to be a minimiser.
-        start, points = x, []
+        start = x
+        points: list[Array] = []
         line: list[Array] = []
         for boxed, solution in self._rounds(minimise, x):
             if boxed.is_pressed:
@@ -94,6 +95,8 @@ class ConicEngine(Engine):
                 points.append(solution.x)
             elif not line and (usable := self._usable(solution, majorant)):
                 return usable
+            if (line or len(points) > 2) and len(self._form.dc_constraints):
+                break  # a higher tau will ask again
             x = solution.x
         if line or len(points) > 2 or (points and len(self._form.dc_constraints)):
             raise UnboundedError(*([start, *ray] for ray in (line, points) if ray))
@@ -157,16 +160,18 @@ class ConicEngine(Engine):
     def _minimise(
         self, majorant: Majorant, tangents: Tangents, scaling: Scaling, radius: float
     ) -> Answer:
-        builder = self._builder_at(majorant, scaling, anew=radius < np.inf)
+        form, is_boxed = self._form, radius < np.inf
+        if is_boxed:
+            builder = MajorantBuilder(form, scaling, objective_scale(form, scaling, majorant))
+        else:
+            builder = self._builder_at(majorant, scaling)
 
         def program_at(scaling: Scaling) -> ConicProgram:
-            is_kept = scaling is builder.scaling
-            own = builder if is_kept else MajorantBuilder(self._form, scaling, builder.divisor)
-            return own.program(majorant, tangents)
+            return builder.with_scaling(scaling).program(majorant, tangents, once=is_boxed)
 
-        if self._form.integer.any():
+        if form.integer.any():
             search = IntegerSearch(self._solver, program_at, self._deadline, radius)
-            answer = search.minimise(self._form, builder.scaling)
+            answer = search.minimise(form, builder.scaling)
         else:
             answer = self._solver.solve(program_at(builder.scaling), self._deadline, radius)
         if (solution := answer.solution) is None:
@@ -174,15 +179,14 @@ class ConicEngine(Engine):
         multipliers = partial(builder.multipliers, solution, tangents)
         return answer._replace(solution=replace(solution, multipliers=multipliers))
 
-    def _builder_at(self, majorant: Majorant, scaling: Scaling, *, anew: bool) -> MajorantBuilder:
+    def _builder_at(self, majorant: Majorant, scaling: Scaling) -> MajorantBuilder:
         """A scaling, and with it the compiled problem, is kept while it is still about right."""
         form, x = self._form, scaling.centre
         divisor = objective_scale(form, scaling, majorant)
         atoms = (a.magnitude(a.inputs(x), a.inputs.reach(scaling.unit)) for a in form.atoms)
         sizes = np.log(positive(np.concatenate([scaling.unit, *atoms])))
         if (
-            anew
-            or self._builder is None
+            self._builder is None
             or norm_inf(sizes - self._sizes) > np.log(ALIKE)
             or norm_inf(self._builder.scaling.apply(x)) > ALIKE
         ):
@@ -199,9 +203,7 @@ class ConicEngine(Engine):
             point = form.point(x)
             for _ in range(HALVINGS if anchor is not None and anchor.is_feasible else 0):
                 assert anchor is not None  # half a step still descends, and exp may need no more
-                if (
-                    point.dc_sizes <= OVERSHOOT * anchor.dc_sizes
-                ).all() and point.dc_values.sum() > -np.inf:
+                if not self._overshoots(anchor, point):
                     break
                 point = form.point((point.x + anchor.x) / 2)
             if (
@@ -211,6 +213,13 @@ class ConicEngine(Engine):
             ):
                 return replace(solution, x=point.x) if point.is_feasible else None
         return None
+
+    def _overshoots(self, anchor: Point, point: Point) -> bool:
+        """Return whether a step has made the terms of a nonconvex constraint far larger."""
+        if not len(rows := self._form.dc_constraints):
+            return False
+        limits = OVERSHOOT * np.maximum(rows.terms(anchor.x), self._form.dc_scales)
+        return not (rows.terms(point.x) <= limits).all()
 
     def _tangents(self, x: Array) -> Tangents:
         """Near the edge of a domain they are too steep. One taken further inside nearly touches."""

@@ -26,7 +26,7 @@ COMPILE_ONCE_LIMIT = 4e6
 #: A coefficient this far below the largest is lost in rounding, and only harms a solver's scaling.
 NEGLIGIBLE = 1e-14
 #: The coefficients that multiply a convex expression, and so must be known to be nonnegative.
-_NONNEGATIVE = ("slope", "root", "height", "gain", "weight")
+_NONNEGATIVE = ("slope", "root", "height", "gain", "weight", "hold")
 
 Coefficients = dict[str, Array]
 #: For each concave atom: the inputs at which it is linearised, and its Jacobian there.
@@ -46,9 +46,22 @@ class MajorantBuilder:
         #: The entries of each atom's Jacobian that have been nonzero so far, counted by rows.
         self._patterns: dict[Atom, Array] = {}
         self._layout: Any = None
+        self._variant: MajorantBuilder | None = None
         self._parameters: dict[Any, dict[str, cp.Parameter]] = {}
 
-    def program(self, majorant: Majorant, tangents: Tangents) -> ConicProgram:
+    def with_scaling(self, scaling: Scaling) -> "MajorantBuilder":
+        """Return the builder for a scaling that makes some integers constants. The last is kept."""
+        if scaling is self.scaling:
+            return self
+        if self._variant is None or not np.array_equal(self._variant.scaling, scaling):
+            self._variant = MajorantBuilder(self.form, scaling, self.divisor)
+        self._variant.divisor = self.divisor
+        return self._variant
+
+    def program(
+        self, majorant: Majorant, tangents: Tangents, *, once: bool = False
+    ) -> ConicProgram:
+        """Return a majorant's program. If it is needed only `once`, constants compile quicker."""
         groups: dict[Any, Coefficients] = {a: self._tangent(a, *at) for a, at in tangents.items()}
         groups["loss"] = {"weight": np.array(self._size / self.divisor)}
         for index, term in enumerate(self.form.terms):
@@ -58,7 +71,7 @@ class MajorantBuilder:
             groups["slacks"] = {"weight": np.array(majorant.tau / self.divisor)}
         layout = {key: {n: c.shape for n, c in group.items()} for key, group in groups.items()}
         count = sum(c.size for group in groups.values() for c in group.values())
-        if count * max(count, self.form.size) > COMPILE_ONCE_LIMIT:
+        if once or count * max(count, self.form.size) > COMPILE_ONCE_LIMIT:
             return self._built(
                 {k: {n: cp.Constant(c) for n, c in g.items()} for k, g in groups.items()}
             )
@@ -112,6 +125,8 @@ class MajorantBuilder:
         c = _coefficients(S, term.argument.magnitude(rows(self.scaling.centre), reach))
         if isinstance(term.argument, SingularValues):
             c["slope"] = c["slope"][:1]
+        if term in majorant.holds:
+            c["hold"] = majorant.holds[term] / self.divisor
         if pull is not None:
             c["pull"] = pull * reach
         # A budget needs the constant too, and so do values that are compared across scalings.
@@ -139,10 +154,14 @@ class MajorantBuilder:
                 if atom in groups
             ]
 
-        terms = {t: _bound(program, t, groups[t]) for t in form.terms if t in groups}
+        magnitudes = {t: program.atom(t.argument) for t in form.terms if t in groups}
+        terms = {t: _bound(program, t, magnitudes[t], groups[t]) for t in magnitudes}
         loss = groups["loss"]["weight"] * program.convex_part(form.objective, 1 / self._size)
         program.objective = cp.sum(sum(tangents(form.objective, 1.0), loss))
         program.objective += sum(e for term, e in terms.items() if term.coefficients is None)
+        program.objective += sum(
+            groups[t]["hold"] @ magnitudes[t] for t in terms if "hold" in groups[t]
+        )
         if "slacks" in groups:
             factors, slacks = self._factors, cp.Variable(self._factors.size)
             rows = program.convex_part(form.dc_constraints, factors) - slacks
@@ -182,8 +201,9 @@ def _coefficients(S: Surrogate, sizes: Array) -> Coefficients:
     return c if S.gain is None else c | {f"gain {S.power!r}": S.gain ** (1 / S.power)}
 
 
-def _bound(program: ConicProgram, term: Term, c: Mapping[str, Any]) -> cp.Expression:
-    t = program.atom(term.argument)
+def _bound(
+    program: ConicProgram, term: Term, t: cp.Expression, c: Mapping[str, Any]
+) -> cp.Expression:
     total = cp.sum(cp.multiply(c["slope"], t)) + c.get("constant", 0)
     if "root" in c:
         total += cp.sum_squares(cp.pos(cp.multiply(c["root"], t) - c["knee"]))

@@ -1,5 +1,6 @@
 """Solve a conic program through CVXPY, with the named solver or with one that suits it."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from dccdf.cvxpy_api import QuietProblem
 from dccdf.engines import solvers
 from dccdf.engines.base import INTERIOR_NOISE, VERTEX_NOISE, Settings, SolverError
-from dccdf.engines.branch_and_bound import branch_and_bound
+from dccdf.engines.branch_and_bound import BranchAndBound
 from dccdf.engines.conic_program import ConicProgram
 from dccdf.numerics import FEASIBLE, Array, norm_inf
 from dccdf.problem.subproblem import Solution
@@ -46,26 +47,44 @@ class ConicSolver:
         self._named, self._options, self._rank = settings.solver, settings.solver_options, rank
         #: Whether it finds an integer point wherever there is one.
         self.is_exhaustive = settings.solver != cp.ECOS_BB
-        self._kept: tuple[Any, Any, Any] = None, None, None
 
     def solve(self, program: ConicProgram, deadline: float, radius: float = np.inf) -> Answer:
         """Solve without integrality, within a box around the centre."""
-        box = _box(program, radius)
-        if box or self._kept[0] is not program:
-            problem = program.problem(*box)
-            self._kept = None if box else program, problem, self._solver_for(problem)
-        _, problem, solver = self._kept
+        problem, solver, box = self._continuous(program, radius, self._solver_for)
         status = self._ask(problem, solver, deadline)
         return _answer(program, problem, solvers.name_of(solver), status, box)
 
     def refit(self, program: ConicProgram, deadline: float, radius: float) -> Answer:
         """Solve a program whose integers are constants. A named solver may take only integers."""
-        problem = program.problem(*(box := _box(program, radius)))
-        solver = self._default(problem)
+        problem, solver, box = self._continuous(program, radius, self._default)
         return _answer(program, problem, solver, solvers.ask(problem, solver, None, deadline), box)
 
     def search(self, program: ConicProgram, ends: Array, deadline: float, radius: float) -> Search:
         """Search the integers whose lower and upper `ends` differ."""
+        if (key := (radius, ends.tobytes())) not in program.compiled:
+            program.compiled[key] = self._searcher(program, ends, radius)
+        solver, problem, tree = program.compiled[key]
+        if tree is None:
+            status, u, value = self._ask(problem, solver, deadline), program.u.value, problem.value
+        else:
+            status, u, value = tree.search(
+                partial(self._ask, solver=solver, deadline=deadline), deadline
+            )
+        x = program.scaling.invert(u) if status in SOLVED and u is not None else None
+        return Search(solvers.name_of(solver), status, x, value)
+
+    def _continuous(
+        self, program: ConicProgram, radius: float, choose: Callable[[QuietProblem], Any]
+    ) -> tuple[QuietProblem, Any, list[cp.Constraint]]:
+        if radius not in program.compiled:
+            problem = program.problem(*(box := _box(program, radius)))
+            program.compiled[radius] = problem, choose(problem), box
+        return program.compiled[radius]
+
+    def _searcher(
+        self, program: ConicProgram, ends: Array, radius: float
+    ) -> tuple[Any, QuietProblem, BranchAndBound | None]:
+        """Return a solver and its problem, with a tree if that solver takes no integers."""
         (centre, unit), (lower, upper) = program.scaling, ends
         free = np.flatnonzero(program.form.integer & (lower < upper))
         shift = centre[free].round()  # which keeps the solver's integers small
@@ -76,14 +95,10 @@ class ConicSolver:
                 limits.append(sign * k[own] <= sign * end[own])
         problem = program.problem(*limits, k == cp.Variable(k.size, integer=True))
         able = (s for s in solvers.INTEGER_SOLVERS if not solvers.refusal(problem, s))
-        if (solver := self._solver_for(problem) if self._named else next(able, None)) is None:
-            solver = self._default(program.problem())
-            ask = partial(self._ask, solver=solver, deadline=deadline)
-            status, u, value = branch_and_bound(program, k, limits, ask, deadline)
-        else:
-            status, u, value = self._ask(problem, solver, deadline), program.u.value, problem.value
-        x = program.scaling.invert(u) if status in SOLVED and u is not None else None
-        return Search(solvers.name_of(solver), status, x, value)
+        if (solver := self._solver_for(problem) if self._named else next(able, None)) is not None:
+            return solver, problem, None
+        tree = BranchAndBound(program, k, limits)
+        return self._default(tree.relaxation), tree.relaxation, tree
 
     def _solver_for(self, problem: QuietProblem) -> Any:
         if self._named is None:

@@ -24,8 +24,8 @@ from dccdf.problem.subproblem import Majorant, Multipliers, Solution
 
 #: A point is optimal if the duality gap is this many tolerances of the objective's terms.
 GAP = 10.0
-#: However large the point and the multipliers are, rounding excuses no more tolerances than this.
-MAX_ROUNDING = 100.0
+#: However large the point and the multipliers are, errors excuse no more tolerances than this.
+MAX_EXCUSED = 100.0
 #: A proof of infeasibility must hold this many times as far out as the data suggests.
 FAR = 1e3
 #: The relative size of the random steps at which the form and the trees are compared.
@@ -68,7 +68,7 @@ class Check:
         `slack` is the relative gap that the caller's own limit on the step allows.
         """
         form, at = self._model.form, self._at(x)
-        if violated := self._feasibility.fault(x, at):
+        if violated := self._feasibility.fault(x, at) or self._feasibility.doubt(x):
             return Verdict(violated)
         value = self._model.sign * at.value(self._model.problem.objective.expr).item()
         if not np.isfinite(value):
@@ -77,7 +77,7 @@ class Check:
             return Verdict()
         bound, size = dual_bound(form, x, multipliers, majorant), self._objective_size(x, at)
         allowed = self._allowed_gap(bound, size, slack)
-        gap = abs(bound.constraints) + bound.descent
+        gap = abs(bound.constraints) + bound.descent + bound.excused
         if gap <= allowed and (form.is_large or form.has_operators):
             gap = max(gap, cost_of_balance(bound.forces, x, size))
         if not gap <= allowed:
@@ -115,8 +115,10 @@ class Check:
     def _allowed_gap(self, bound: Bound, size: float, slack: float) -> float:
         loss_size = self._model.form.loss_size
         floor = GAP * FLOOR * self._tolerance * min(loss_size or 1.0, 1.0)
-        rounding = min(bound.rounding, MAX_ROUNDING * self._tolerance * (size + loss_size))
-        return max(GAP * self._tolerance, slack) * size + floor + rounding
+        errors = min(
+            bound.rounding + bound.excused, MAX_EXCUSED * self._tolerance * (size + loss_size)
+        )
+        return max(GAP * self._tolerance, slack) * size + floor + errors
 
     def _objective_size(self, x: Array, at: Evaluation) -> float:
         """Add the nonlinear terms, the affine part without a constant, and one penalised entry."""

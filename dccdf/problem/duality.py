@@ -6,6 +6,7 @@ and a linear function of x, whose slope should vanish.
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ class Bound(NamedTuple):
     rounding: float
     #: How much of the descent is due to a slope in x.
     unbalanced: float
+    #: The further descent of the slope that the data's own errors could explain.
+    excused: float
     #: The sign of the slope in each entry whose forces are far from balance, and else 0.
     loose: Array
     forces: list[Force]
@@ -78,6 +81,8 @@ def dual_bound(
         ):
             weight = 1.0 if term.coefficients is None else float(dc @ term.coefficients)
             outer, pull = convexified(term, surrogate.scaled(weight), majorant.anchor)
+            if term in majorant.holds:
+                outer = replace(outer, slope=outer.slope + majorant.holds[term])
             lagrangian.add_atom(term.argument, outer, pull)
             if pull is not None:
                 lagrangian.add_force(Force(term.argument.inputs, -pull, is_given=True))
@@ -161,7 +166,13 @@ class _Lagrangian:
         rounding = rounding_of(form.precision) * forces @ (abs(self._x) + reach)
         fall = float(unbalanced @ reach)
         return Bound(
-            float(self.constraints), self._descent + fall, rounding, fall, loose, self._parts
+            constraints=float(self.constraints),
+            descent=self._descent + fall,
+            rounding=rounding,
+            unbalanced=fall,
+            excused=float(np.minimum(abs(self._slope), excused) * ~fixed @ reach),
+            loose=loose,
+            forces=self._parts,
         )
 
     def _room(self, entries: Array, quantile: float) -> Array:

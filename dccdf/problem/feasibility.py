@@ -14,13 +14,15 @@ import numpy as np
 from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
 from dccdf.expressions import Evaluation, brief
-from dccdf.numerics import Array, norm_inf, rounding_of
+from dccdf.numerics import ROUNDING, Array, norm_inf, rounding_of
 from dccdf.problem.composite import spectrum_of
 from dccdf.problem.form import REACH
 from dccdf.problem.model import Model
 
 #: Where terms vanish, they are taken to have this size, in the caller's units.
 FLOOR = 1e-2
+#: A penalty is lost among a constraint's other terms if their rounding is this share of it.
+LOST = 1e-2
 #: The random steps that measure a nonconvex constraint's sensitivity.
 SAMPLES = 6
 
@@ -51,6 +53,19 @@ class Feasibility:
             if not (excess <= self._allowed(stated, arguments, x, at, near)).all():
                 return f"{brief(stated)} is violated by {norm_inf(violation):.1e}"
         return self._big_m_fault(x) if self._form.integer.any() else ""
+
+    def doubt(self, x: Array) -> str:
+        """Return why a constraint that x seems to meet cannot be judged there, or ""."""
+        form = self._form
+        if not len(form.dc_constraints):
+            return ""
+        parts = (t.coefficients * t(x) for t in form.terms if t.coefficients is not None)
+        penalties = sum(parts, np.zeros(len(form.dc_constraints)))
+        rounding = ROUNDING * form.dc_constraints.variation(x, abs(x))
+        is_lost = (penalties > 0) & (rounding > LOST * penalties)
+        if (is_lost & (form.rows("dc_constraints", x) > -rounding)).any():
+            return "the point is so large that a constraint's penalty is lost in rounding"
+        return ""
 
     def _allowed(
         self, stated: Any, arguments: list[Any], x: Array, at: Evaluation, near: Evaluation

@@ -7,7 +7,7 @@ subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -46,6 +46,12 @@ class Function:
     @property
     def atoms(self) -> tuple[tuple[Matrix, Atom], ...]:
         return self.convex + self.concave
+
+    def terms(self, x: Array) -> Array:
+        """Return the sum of the absolute values of each row's terms."""
+        with np.errstate(all="ignore"):
+            parts = (abs(C) @ abs(a.value(a.inputs(x))) for C, a in self.atoms)
+            return sum(parts, self.affine.terms(x))
 
     def variation(self, x: Array, unit: Array) -> Array:
         """Return how large each row's varying terms are, if each entry of x moves by its unit."""
@@ -117,6 +123,20 @@ class Bounds(NamedTuple):
     coefficients: Array
 
 
+class Lazy:
+    """An array that is computed when it is first needed, or pickled."""
+
+    def __init__(self, compute: Callable[[], Array]) -> None:
+        self._compute = compute
+
+    @cached_property
+    def value(self) -> Array:
+        return self._compute()
+
+    def __getstate__(self) -> dict[str, Array]:
+        return {"value": self.value}
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     """A value of x, with all that the algorithms need to know about it."""
@@ -129,9 +149,10 @@ class Point:
     #: The largest relative violation of a convex constraint, and the largest that is allowed.
     violation: float
     tolerance: float
-    #: The nonconvex constraints' values without their penalty terms, and the size of each.
+    #: The nonconvex constraints' values without their penalty terms.
     dc_values: Array = field(default_factory=lambda: np.zeros(0))
-    dc_sizes: Array = field(default_factory=lambda: np.zeros(0))
+    #: Their sizes, which are dear to measure and needed only where one is violated.
+    lazy_dc_sizes: Lazy = field(default_factory=lambda: Lazy(partial(np.zeros, 0)))
     #: Whether it is on the boundary of the domain of an atom that is linearised.
     on_edge: bool = False
     #: What found the point.
@@ -140,6 +161,10 @@ class Point:
     noise: Array | None = None
     #: Whether an iterative engine is only on its way, and the magnitudes are its estimates.
     is_estimate: bool = False
+
+    @property
+    def dc_sizes(self) -> Array:
+        return self.lazy_dc_sizes.value
 
     @property
     def is_feasible(self) -> bool:
@@ -217,6 +242,12 @@ class Form:
     def loss_size(self) -> float:
         """How large the loss is, going by the data; 0 if it is constant."""
         return float(positive(self.objective.variation(*self.scaling), 0.0)[0])
+
+    @property
+    def worth(self) -> float:
+        """How large the objective is: its loss, and one entry of each of its penalties."""
+        penalties = sum(norm_inf(t.weights) for t in self.terms if t.coefficients is None)
+        return self.loss_size + penalties or 1.0
 
     @property
     def has_objective(self) -> bool:
@@ -297,7 +328,9 @@ class Form:
         if not (len(self.dc_constraints) or len(self.edges)):
             return Point(*known)
         on_edge = (self.edges(x) >= -FEASIBLE * self.edges.reach(self.scaling.unit)).any()
-        return Point(*known, self.dc_constraints(x), self._dc_sizes(x), bool(on_edge))
+        return Point(
+            *known, self.dc_constraints(x), Lazy(partial(self._dc_sizes, x)), bool(on_edge)
+        )
 
     def excesses(self, x: Array) -> Array:
         """Return the violation of each equality, inequality, convex row and cone."""
@@ -336,8 +369,12 @@ class Form:
         rows = self.dc_constraints
         unit = self._unit_at(x)
         centred = rows.variation(x, unit) + abs(rows.affine(self.scaling.centre))
-        own = sum((abs(C) @ abs(a.value(a.inputs(x))) for C, a in rows.atoms), rows.affine.terms(x))
+        own = rows.terms(x)
         # As in (v + i)² − (v − i)², terms that cancel are no measure.
         if rows.is_mixed.any() and (jacobian := rows.jacobian(x)) is not None:
             own = np.where(rows.is_mixed, np.fmin(own, abs(jacobian) @ unit), own)
-        return positive(np.minimum(centred, own + SMALL))
+        sizes = np.minimum(centred, own + SMALL)
+        for term in self.terms:  # a penalty stays bounded, and must not vanish beside a large x
+            if term.coefficients is not None:
+                sizes = np.where(term.coefficients, np.fmin(sizes, REACH * self.dc_scales), sizes)
+        return positive(sizes)

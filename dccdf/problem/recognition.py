@@ -166,7 +166,7 @@ def _unwrapped(node: Any) -> Any:
 
 
 def unfolded(g: Combination, read: LinearReader) -> tuple[Combination, Any]:
-    """Return g ≤ 0 as linear rows, if it bounds absolute values or a maximum, and their origins."""
+    """Return g ≤ 0 as simpler rows, and their origins, if it bounds a maximum or an `abs`."""
     origins = np.arange(g.offset.size)
     if len(g.atoms) != 1 or not isinstance((node := g.atoms[0][0]), cp.abs | cp.max):
         return g, origins
@@ -185,7 +185,12 @@ def unfolded(g: Combination, read: LinearReader) -> tuple[Combination, Any]:
         within = 0 * within
     else:
         return g, origins
-    return (g, origins) if rows.atoms or node.args[0].is_complex() else (rows, within)
+    is_simpler = not rows.atoms or _is_modulus(node.args[0], read)
+    return (rows, within) if is_simpler and not node.args[0].is_complex() else (g, origins)
+
+
+def _is_modulus(node: Any, read: LinearReader) -> bool:
+    return isinstance(node, cp.abs) and not read(node.args[0]).atoms
 
 
 def simplified(g: Combination, read: LinearReader) -> tuple[Combination, list[Any]]:
@@ -197,6 +202,9 @@ def simplified(g: Combination, read: LinearReader) -> tuple[Combination, list[An
         elif _is_hidden_hinge(node, read):
             a, b = sorted(node.args, key=lambda argument: argument.is_constant())
             sign = 1 if isinstance(node, cp.maximum) else -1
+            # A start leaves out the concave terms. It would keep b, and so favour b over a.
+            if (sign * dense(C).real < 0).any() and not b.is_constant():
+                continue
             hinge = read(cp.pos(sign * (a - b))).scaled(sign)
             parts.append((read(b, node.shape) + hinge).mapped(C))
             replaced.append(node)

@@ -8,9 +8,10 @@ inequalities that have been violated so far. Cones are left as they are.
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
-from dccdf.numerics import ROUNDING, Array, positive
-from dccdf.problem.affine import Affine, scaled, stack
+from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.problem.affine import Affine, Matrix, scaled, stack
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form
 from dccdf.problem.least_squares import least_norm
@@ -30,6 +31,7 @@ def restored(form: Form, x: Array, frozen: Array | bool = False) -> Array | None
         else:
             is_fixed[zeros.picks[0]] = True
     active = {name: np.zeros(len(getattr(form, name)), dtype=bool) for name in _INEQUALITIES}
+    count, last_error = 0, np.inf
     for _ in range(MAX_STEPS):
         unit = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
         steps = [Affine(rows.matrix, rows(x)) for rows in kept]
@@ -37,14 +39,16 @@ def restored(form: Form, x: Array, frozen: Array | bool = False) -> Array | None
             is_active |= ~((values := form.rows(name, x)) <= 0)
             if not is_active.any():
                 continue
-            rows = getattr(form, name)
-            jacobian = rows.matrix if isinstance(rows, Affine) else rows.jacobian(x)
-            if jacobian is None or not np.isfinite(values).all():
+            if (jacobian := _jacobian(form, name, x)) is None or not np.isfinite(values).all():
                 return None
             steps.append(Affine(jacobian, values)[np.flatnonzero(is_active)])
         rows = stack(steps, x.size)
-        if (abs(rows.offset) <= ROUNDING / 100 * rows.reach(abs(x) + unit * ~is_fixed)).all():
+        errors = abs(rows.offset) / positive(rows.reach(abs(x) + unit * ~is_fixed))
+        if (error := norm_inf(errors)) <= ROUNDING / 100:
             return x
+        if len(rows) == count and error > last_error / 2:
+            return None
+        count, last_error = len(rows), error
         x = np.clip(x + shortest_step(rows, unit * ~is_fixed), *form.bounds[:2])
         is_fixed |= (x == form.bounds.lower) | (x == form.bounds.upper)
     return None
@@ -54,6 +58,21 @@ def shortest_step(rows: Affine, unit: Array) -> Array:
     """Return the d with rows(d) = 0 for which d/unit is shortest."""
     factors = 1 / positive(rows.reach(unit), np.inf)
     return unit * least_norm(scaled(rows.matrix, factors, unit), -factors * rows.offset)
+
+
+def _jacobian(form: Form, name: str, x: Array) -> Matrix | None:
+    """Return that of a block of inequalities, with the penalties in it, or None if it has none."""
+    if name == "inequalities":
+        return form.inequalities.matrix
+    total = getattr(form, name).jacobian(x)
+    for term in form.terms if name == "dc_constraints" else ():
+        if term.coefficients is not None and total is not None:
+            if (inner := term.argument.jacobian_in_x(x)) is None:
+                return None
+            t = term.magnitudes(x)
+            gradient = (term.weights * np.where(t > 0, term.penalty.pdf(t), 0.0)) @ inner
+            total = total + sp.csr_array(term.coefficients[:, None]) @ sp.csr_array(gradient[None])
+    return total
 
 
 def _zeros(form: Form, x: Array) -> Iterator[Affine]:

@@ -1,6 +1,6 @@
 """What passes between the algorithms and an engine: a convex subproblem, and its solution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,6 +31,8 @@ class Majorant:
     tau: float = 0.0
     #: Whether the answer only leads to another subproblem, so that a rough one will do.
     rough: bool = False
+    #: For some terms of constraints, a price in the objective on each magnitude that must stay 0.
+    holds: Mapping[Term, Array] = field(default_factory=dict)
     #: When to give up, by `time.time`, which workers on other machines share.
     deadline: float = np.inf
     #: An iterative engine shows this its latest x, and the share of the way that is, if known.
