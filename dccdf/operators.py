@@ -54,6 +54,10 @@ class Operator:
     def __reduce__(self) -> tuple[Any, ...]:
         return Operator, (self._given,)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Open what cloudpickle stored with c18d2e5, which held a SciPy operator."""
+        Operator.__init__(self, state["_operator"])
+
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of columns."""

@@ -122,7 +122,7 @@ def narrow(
 ) -> Point:
     """Descend through ever narrower stages, and return the point for the stated one.
 
-    The widths keep up with the magnitudes, unless they are to fall `alike`.
+    The widths keep up with the magnitudes: each by itself, or if `alike` by one common factor.
     """
     terms = [replace(t, weights=_tilted(t, TILT)) for t in run.form.terms]
     share, firsts = 1.0, widths
@@ -156,7 +156,12 @@ def narrow(
         is_idle = all(size(new - old) < share_moved * size(new) for old, new in pairs)
         rate = gently if share > DECISIVE and not is_idle else BRISKLY
         share, stages = share * rate, stages - 1
-        largest = (np.inf if alike else norm_inf(t) or np.inf for t in point.magnitudes)
+        largest = [norm_inf(t) or np.inf for t in point.magnitudes]
+        if alike:
+            lags = [
+                WIDEST * t / width for t, width in zip(largest, widths, strict=True) if t < np.inf
+            ]
+            rate, largest = min(rate, max(lags, default=1.0)), [np.inf] * len(terms)
         widths = [
             max(min(rate * width, WIDEST * t), NARROWEST * first)
             for width, first, t in zip(widths, firsts, largest, strict=True)

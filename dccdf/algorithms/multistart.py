@@ -28,16 +28,25 @@ LOOSER, LOOSEST = 1e3, 1e-4
 
 
 def multistart(
-    model: Model, options: Options, start: Array | None = None, guide: Guide | None = None
+    model: Model,
+    options: Options,
+    start: Array | None = None,
+    guide: Guide | None = None,
+    *,
+    seeks_signal: bool = False,
 ) -> Outcome:
-    """Return the best outcome of all the runs, with the count of their subproblems."""
+    """Return the best outcome of all the runs, with the count of their subproblems.
+
+    A sparse exact fit is the signal, but it need not minimise a penalty other than a count. So it
+    ends the restarts only under counts, or for a caller who `seeks_signal`.
+    """
     for term in model.form.terms:
         check_kind(term.penalty, options.surrogate)
     deadline = options.deadline()
     switches = Switches.of(model) if len(model.form.dc_constraints) else None
     if switches and switches.are_constrained:
         best = _searched(model, deadline, guide, options, 0, start, switches)
-        _restart(partial(_searched, model, deadline, guide), options, best)
+        _restart(partial(_searched, model, deadline, guide), options, best, until_final=True)
         return best
     model = _sized(model, model.form, options)
     run = Run(model, options, deadline)
@@ -48,7 +57,8 @@ def multistart(
     if guessing and not best.is_final and run.exact_fit and run.exact_fit.can_guess:
         merge(best, attempt(options, 0), "the start from a guess")
     search_supports(run)
-    _restart(attempt, options, best)
+    is_decisive = seeks_signal or all(map(is_count, model.form.terms))
+    _restart(attempt, options, best, until_final=is_decisive)
     return best
 
 
@@ -71,9 +81,15 @@ def search_supports(run: Run) -> None:
     merge(best, new, "the search over supports")
 
 
-def _restart(attempt: Callable[[Options, int], Outcome], options: Options, best: Outcome) -> None:
+def _restart(
+    attempt: Callable[[Options, int], Outcome],
+    options: Options,
+    best: Outcome,
+    *,
+    until_final: bool,
+) -> None:
     """Merge each restart into `best`, in order, so that `n_jobs` changes nothing."""
-    if best.status in _FINAL or best.is_final or not options.restarts:
+    if best.status in _FINAL or (until_final and best.is_final) or not options.restarts:
         return
     indices, n_jobs = range(1, options.restarts + 1), options.n_jobs
     task = partial(attempt, replace(options, callback=None) if workers(n_jobs) > 1 else options)
@@ -84,7 +100,7 @@ def _restart(attempt: Callable[[Options, int], Outcome], options: Options, best:
             for index, new in zip(indices, outcomes, strict=True):
                 if isinstance(new, Exception):
                     new = Outcome(Status.INTERRUPTED, repr(new))
-                if merge(best, new, f"restart {index}") or best.is_final:
+                if merge(best, new, f"restart {index}") or (until_final and best.is_final):
                     return
     except KeyboardInterrupt as error:  # while waiting for workers
         best.status, best.message, best.error = Status.INTERRUPTED, repr(error), error

@@ -167,6 +167,8 @@ def _along_faint_costs(run: Run, end: Assessment, verdict: Verdict) -> Assessmen
     except UnboundedError as error:
         run.halt_if_proved(error)
         raise
+    if solution is None:
+        return None
     level = end.objective - verdict.allowed
     if not (far := run.stated.assess(run.form.point(solution.x))).objective < level:
         return None

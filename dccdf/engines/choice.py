@@ -161,12 +161,16 @@ class Fallbacks:
                 break
         raise SolverError("; ".join(dict.fromkeys(reasons)))
 
-    def solve_stretched(self, majorant: Majorant, x: Array, units: Array) -> Solution:
-        """Solve through CVXPY, around x and in these larger units."""
+    def solve_stretched(self, majorant: Majorant, x: Array, units: Array) -> Solution | None:
+        """Solve through CVXPY, around x and in these larger units. Return None if that fails."""
         if not self._has_conic:
-            raise SolverError("a cost is too faint for the first-order engine")
-        scaling = stretched(self.form, x, units)
-        return ConicEngine(self.form, self._settings, scaling).solve(majorant)
+            raise SolverError("a linear cost is too faint for the first-order engine")
+        try:
+            return ConicEngine(self.form, self._settings, stretched(self.form, x, units)).solve(
+                majorant
+            )
+        except SolverError:
+            return None
 
     def reject(self, reason: str, x: Array) -> bool:
         """Give up the way that gave the last answer, and return whether another is left."""

@@ -53,6 +53,8 @@ class Bound(NamedTuple):
     #: The sign of the slope in each entry whose forces are far from balance, and else 0.
     loose: Array
     forces: list[Force]
+    #: The sum of the absolute values of the forces on each entry.
+    terms: Array
 
 
 def dual_bound(
@@ -173,6 +175,7 @@ class _Lagrangian:
             excused=float(np.minimum(abs(self._slope), excused) * ~fixed @ reach),
             loose=loose,
             forces=self._parts,
+            terms=forces,
         )
 
     def _room(self, entries: Array, quantile: float) -> Array:

@@ -18,14 +18,18 @@ VISIBLE = 1e3
 
 def revealing_units(form: Form, x: Array, bound: Bound, allowed: float) -> Array | None:
     """Return a unit for each entry that has a faint cost, and 0 for the others; or None."""
-    lower, upper = form.bounds[:2]
-    # A linear cost that the multipliers balance has been seen, however small it is.
-    is_open = np.where(bound.loose > 0, lower == -np.inf, (bound.loose < 0) & (upper == np.inf))
-    slopes = is_open * abs(form.objective.affine.adjoint(np.ones(1)))
-    for C, atom in form.objective.atoms:
-        if _can_fall(dense(C), atom) and (jacobian := atom.jacobian_in_x(x)) is not None:
-            slopes += (upper - lower == np.inf) * (abs(C) @ abs(jacobian)).ravel()
+    (lower, upper), costs = form.bounds[:2], form.objective.affine.adjoint(np.ones(1))
     reach = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
+    is_loose = np.where(bound.loose > 0, lower == -np.inf, (bound.loose < 0) & (upper == np.inf))
+    # Where all the forces on an entry are faint, its multipliers may be a solver's residual. Those
+    # of the first-order engine never are: each comes out of a prox.
+    is_unseen = (upper - lower == np.inf) & (bound.terms * reach <= allowed)
+    is_unseen &= not (form.is_large or form.has_operators)
+    slopes = (is_loose | is_unseen) * abs(costs)
+    for C, atom in form.objective.atoms if is_unseen.any() else ():
+        weights = dense(C).ravel()
+        if _can_fall(weights, atom) and (jacobian := atom.jacobian_in_x(x)) is not None:
+            slopes += is_unseen * (abs(weights) @ abs(jacobian))
     is_faint = (slopes > 0) & (slopes * reach <= allowed) & ~form.integer
     return is_faint * VISIBLE * allowed / positive(slopes) if is_faint.any() else None
 

@@ -37,7 +37,7 @@ class Ray(NamedTuple):
         if len(self.points) < 3 or not (np.diff(self.distances[-3:]) > 0).all():
             return np.zeros(values.shape[1:], dtype=bool)
         first, second = np.diff(np.log(self.distances[-3:]))
-        old, new = np.diff(values[-3:], axis=0)
+        old, new = np.diff(np.where(np.isfinite(values), values, np.nan)[-3:], axis=0)
         return (old > 0) & (new > noise) & (new / second >= STEADY * old / first)
 
     def nears_a_constraint(self, form: Form) -> bool:

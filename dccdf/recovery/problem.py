@@ -88,7 +88,8 @@ class Recovery:
         if self.noise == 0 and least > ROUNDING * system.norm:  # only by the data's precision
             model = replace(self, system=System(system.A, system.y - outside)).model(options)
         x = None if start is None else model.pack({id(model.variables[0]): start})
-        outcome = multistart(model, options.showing(lambda x: model.values(x)[0]), x)
+        shown = options.showing(lambda x: model.values(x)[0])
+        outcome = multistart(model, shown, x, seeks_signal=True)
         is_exact = self.noise == 0 and outcome.status == Status.SOLVER_ERROR
         if is_exact and system.equilibrated()[0].rank < min(system.A.shape):
             outcome.message += " A is ill-conditioned: a small noise= would be better posed."
