@@ -6,7 +6,7 @@ import pytest
 from tests.cases import slow
 from tests.judges import cvxpy_suite, judge
 from tests.judges.atoms import verdict as atom_verdict
-from tests.models import atoms, grammar
+from tests.models import atoms, families, grammar
 
 each = pytest.mark.parametrize
 
@@ -47,3 +47,11 @@ def test_problems_from_cvxpys_tests(tmp_path):
     _, pickled, status, value = next(case for case in cases if case[2] == "optimal")
     assert cvxpy_suite.replay(pickled, status, value + 1)[0] != "agrees"
     assert cvxpy_suite.replay(pickled, "infeasible", np.inf)[0] == "another status"
+
+
+@pytest.mark.slow
+@each("family", ["operators", "big-m", "rays"])
+def test_random_models_made_to_mislead(family):
+    verdicts = {seed: judge.solve_and_judge(families.model(seed, family)) for seed in range(20)}
+    assert not {seed: verdict.fault for seed, verdict in verdicts.items() if verdict.fault}
+    assert sum(verdict.status in judge.DECIDED for verdict in verdicts.values()) >= 8

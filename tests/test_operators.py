@@ -1,5 +1,7 @@
 """`Operator`: in a model, beside the same model with a matrix, and with bad input."""
 
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pylops
@@ -178,3 +180,100 @@ def test_cvxpys_own_solve_says_what_to_call():
     z = cp.Variable(50)
     with pytest.raises(ValueError, match=r"dccdf\.solve"):
         cp.Problem(cp.Minimize(cp.norm1(z)), [operator(A) @ z == Y]).solve()
+
+
+def in_place(matrix):
+    def overwrite(M):
+        def multiply(x):
+            x[:] = M @ x
+            return x
+
+        return multiply
+
+    return LinearOperator(
+        matrix.shape, overwrite(matrix), overwrite(matrix.conj().T), dtype=matrix.dtype
+    )
+
+
+def reusing(matrix):
+    outputs = [np.zeros(count, matrix.dtype) for count in matrix.shape]
+    return LinearOperator(
+        matrix.shape,
+        lambda x: np.matmul(matrix, x, out=outputs[0]),
+        lambda y: np.matmul(matrix.conj().T, y, out=outputs[1]),
+        dtype=matrix.dtype,
+    )
+
+
+@each("wrap", [in_place, reusing])
+@each("phase", [0, 1j])
+@each("options", [{}, {"n_nonzero": 2}, {"lam": 1e-3}])
+def test_an_operator_may_overwrite_its_argument_or_its_result(wrap, phase, options):
+    rng = np.random.default_rng(3)
+    Q = np.linalg.qr(rng.normal(size=(12, 12)) + phase * rng.normal(size=(12, 12)))[0]
+    x = np.eye(12)[3] - (2 + phase) * np.eye(12)[7]
+    y = Q @ x
+    close(dccdf.recover(wrap(Q), y, **options).x, x)
+    close(y, Q @ x, 0)
+
+
+@each(
+    "op",
+    [pylops.Conj(4), LinearOperator((4, 4), np.conj, np.conj, dtype=float)],
+    ids=["complex dtype", "real dtype"],
+)
+def test_a_conjugation_is_applied_as_given(op):
+    y, z = np.array([1 + 2j, 0, 0, 3j]), cp.Variable(4, complex=True)
+    dccdf.solve(cp.Problem(cp.Minimize(L0(z)), [Operator(op) @ z == y]))
+    close(z.value, y.conj())
+    close(dccdf.recover(op, y).x, y.conj())
+    close(dccdf.path(op, y, lams=[0.01]).coefs[0], y.conj())
+
+
+def test_complex_measurements_of_a_real_signal():
+    F, x = np.fft.fft(np.eye(24))[:8], np.eye(24)[2] - 2 * np.eye(24)[7]
+    op = pylops.MatrixMult(F, dtype=complex).toreal(forw=False, adj=True)
+    found = dccdf.recover(op, F @ x).x
+    assert np.isrealobj(found)
+    close(found, x)
+    with pytest.raises(ValueError, match="pass a real one"):
+        Operator(op) @ cp.Variable(24, complex=True)
+
+
+def test_real_samples_of_a_complex_spectrum():
+    wave, kept = np.cos(2 * np.pi * 3 * np.arange(16) / 16), [0, 1, 2, 5, 7, 10, 11, 14]
+    F = pylops.signalprocessing.FFT(16, real=True)
+    op = pylops.Restriction(16, kept) * F.H
+    close(F.rmatvec(dccdf.recover(op, wave[kept]).x), wave)
+
+
+def test_an_operator_that_fails_on_a_complex_vector_says_so():
+    F = np.fft.rfft(np.eye(8), axis=0)
+    op = LinearOperator(F.shape, np.fft.rfft, lambda y: (y.conj() @ F).real, dtype=complex)
+    assert (Operator(op) @ cp.Variable(8)).is_complex()
+    with pytest.raises(TypeError, match="takes no complex vector"):
+        Operator(op) @ cp.Variable(8, complex=True)
+
+
+def test_a_real_operator_takes_a_complex_vector_by_parts():
+    op = LinearOperator(A.shape, lambda x: A @ x.real, lambda y: y.real @ A, dtype=float)
+    close(dccdf.recover(op, (1 + 2j) * Y).x, (1 + 2j) * X)
+
+
+def test_a_bound_on_the_largest_modulus():
+    z, y = cp.Variable(50), C @ X
+    plain, ours = (
+        cp.Problem(cp.Minimize(cp.norm1(z)), [cp.norm_inf(M @ z - y) <= 0.1])
+        for M in (C, operator(C))
+    )
+    close(dccdf.solve(ours).value, plain.solve(cp.CLARABEL))
+
+
+def test_an_operator_and_its_model_can_be_pickled():
+    z, op = cp.Variable(50), operator(A)
+    problem = cp.Problem(cp.Minimize(L0(z)), [op @ z == Y])
+    stored = pickle.dumps((op, problem))
+    assert b"dccdf." not in stored
+    op, problem = pickle.loads(stored)
+    close(op @ X, Y)
+    assert dccdf.solve(problem).value == 4

@@ -19,7 +19,9 @@ from dccdf.problem.form import Point
 #: Values of tau, relative to the objective. The lowest lets the objective choose the basin. A start
 #: that is feasible already is kept so. Beyond the highest, solvers lose sight of the objective.
 LOWEST, KEEPING, HIGHEST = 1e-2, 1e2, 1e6
-#: The factors by which tau grows, and by which it falls once the constraints are met.
+#: The factor by which tau grows while the iterates move. A larger one ends in worse minima.
+SLOW_GROWTH = 1.5
+#: The factors by which it grows once they have stopped, and falls once the constraints are met.
 GROWTH, RELAXING = 3.0, 30.0
 #: The relative size of the perturbation that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
@@ -63,11 +65,11 @@ def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
             is_last = GROWTH * run.tau > HIGHEST * _unit(run)
             end, step = descend(run, stage, point, patient=is_last)
         except UnboundedError:  # only by violating them, or the run would have ended
-            run.tau *= GROWTH
+            run.tau *= GROWTH if run.tau < KEEPING * _unit(run) else RELAXING
             continue
         if end.excess <= max(step, point.tolerance):
             break
-        point, run.tau = end.point, GROWTH * run.tau
+        point, run.tau = end.point, (SLOW_GROWTH if step > NUDGE else GROWTH) * run.tau
         if step == 0 and run.form.linearised and end.excess > 10 * NUDGE:
             point = run.perturbed(point.x, NUDGE)
         if step == 0 and run.tau > KEEPING * _unit(run) and _has_budget(run):

@@ -131,8 +131,9 @@ class Run:
                 self._milestones.append(x)
                 if len(self._milestones) >= GROWTHS:
                     self._halt_if_unbounded(outwards(self.form, self._milestones))
-            if stated.is_feasible and not self._has_tried_edge:
-                self._has_tried_edge = self._try_edge(stated.point)
+        if stated.point.on_edge and not self._has_tried_edge:
+            self._has_tried_edge = True
+            self._halt_at_edge(stated.point)
 
     def report(self, stated: Assessment) -> None:
         """Record the point that a step led to, and show it to the caller."""
@@ -185,13 +186,12 @@ class Run:
             centre, x = self.form.scaling.centre, self.outcome.best.point.x
             points = [x + GROWTH**power * (x - centre) for power in range(GROWTHS)]
             self._halt_if_unbounded(outwards(self.form, points))
-            self._try_edge(self.outcome.best.point)
+            self._halt_at_edge(self.outcome.best.point)
 
-    def _try_edge(self, point: Point) -> bool:
-        """Return whether the point is on a domain's edge, where a constraint may lose its hold."""
-        if is_on_edge := point.on_edge and len(self.form.dc_constraints) > 0:
+    def _halt_at_edge(self, point: Point) -> None:
+        """At the edge of a domain, a nonconvex constraint may lose its hold on the objective."""
+        if point.on_edge and len(self.form.dc_constraints):
             self._halt_if_unbounded(towards_edge(self.form, point.x))
-        return is_on_edge
 
     def _watch(self, x: Array, share: float | None) -> None:
         self._latest = [x]

@@ -17,6 +17,7 @@ from dccdf.problem.affine import scaled
 from dccdf.problem.check import Verdict
 from dccdf.problem.form import Point
 from dccdf.problem.least_squares import least_norm
+from dccdf.problem.restoration import restored
 from dccdf.problem.subproblem import Multipliers
 
 #: One point beats another only by more than this share: anything less is the same minimum.
@@ -164,19 +165,17 @@ def _along_faint_costs(run: Run, end: Assessment, verdict: Verdict) -> Assessmen
     )
     try:
         solution = run.engines.solve_stretched(majorant, end.point.x, verdict.revealing_units)
+        points = [] if solution is None else [solution.x]
     except UnboundedError as error:
         run.halt_if_proved(error)
-        raise
-    if solution is None:
+        points = [x for ray in error.rays for x in ray]
+    # In such large units a solver may gain by violating the constraints, so those are restored.
+    level, found = end.objective - verdict.allowed, (restored(run.form, x) for x in points)
+    feasible = (x for x in found if x is not None and not run.check.infeasibility(x))
+    assessed = (run.stated.assess(run.form.point(x)) for x in feasible)
+    if (far := next((at for at in assessed if at.objective < level), None)) is None:
         return None
-    level = end.objective - verdict.allowed
-    if not (far := run.stated.assess(run.form.point(solution.x))).objective < level:
-        return None
-    state = run.outcome.history, run.last, run.tau
-    if (lower := penalty_ccp(run, run.stated, replace(far.point, violation=1.0))).objective < level:
-        return lower
-    run.outcome.history, run.last, run.tau = state
-    return None
+    return penalty_ccp(run, run.stated, far.point)
 
 
 def _along_edges(run: Run, point: Point) -> Iterator[Point]:
