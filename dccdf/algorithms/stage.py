@@ -54,8 +54,8 @@ class Widened:
         """Return what the surrogate at t is worth there, given the term's own value."""
         return value
 
-    def holds(self, t: Array, spare: Array) -> Array | None:
-        """Return the prices that keep zeros at zero, given what each nonconvex row has to spare."""
+    def holds(self, t: Array) -> Array | None:
+        """Return the prices that keep zeros at zero, if the surrogate cannot."""
         return None
 
     def surrogate(self, t: Array, kind: str) -> Surrogate:
@@ -98,18 +98,14 @@ class Budget(Steep):
 class FixedCost(Steep):
     """A count in rows with other terms. What a row can spare would buy a fraction of an entry.
 
-    So a zero that the rows cannot afford whole is charged in the objective too.
+    So a zero is charged in the objective too. The search over supports lets entries in.
     """
 
     #: What a whole entry is charged: about as much as the objective is worth.
     price: float = 1.0
 
-    def holds(self, t: Array, spare: Array) -> Array:
-        coefficients = self.term.coefficients
-        assert coefficients is not None
-        own = coefficients > 0
-        is_dear = self.term.weights > (spare[own] / coefficients[own]).min() * (1 + ROUNDING)
-        return is_dear * self.price * self.surrogate(t, "l1").slope / positive(self.term.weights)
+    def holds(self, t: Array) -> Array:
+        return self.price * self.surrogate(t, "l1").slope / positive(self.term.weights)
 
 
 def _stated(form: Form, term: Term) -> Widened:
@@ -155,7 +151,7 @@ class Stage:
         triples = list(zip(self.parts, anchor.point.magnitudes, anchor.values, strict=True))
         surrogates = tuple(part.surrogate(t, kind) for part, t, _ in triples)
         heights = tuple(part.height(t, value) for part, t, value in triples)
-        prices = {part.term: part.holds(t, -anchor.rows) for part, t, _ in triples}
+        prices = {part.term: part.holds(t) for part, t, _ in triples}
         holds = {term: price for term, price in prices.items() if price is not None}
         return Majorant(surrogates, anchor.point, heights, tau, self.rough, holds)
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf.cvxpy_api import QuietProblem
-from dccdf.numerics import Array, norm_inf, positive
+from dccdf.numerics import PRECISION, Array, norm_inf, positive
 from dccdf.problem.affine import Affine, scaled
 from dccdf.problem.form import Form, Function, Scaling
 from dccdf.problem.subproblem import Multipliers
@@ -77,7 +77,13 @@ class ConicProgram:
 
     def affine(self, rows: Affine, factors: Any) -> cp.Expression:
         """Return factors·rows(x)."""
-        return self.change(rows, factors) + factors * rows(self.scaling.centre)
+        centre, unit = self.scaling
+        values = rows(centre)
+        if not unit.all():  # where only constants are left, their rounding must not count
+            values = values * (
+                (rows.reach(unit) > 0) | (abs(values) > PRECISION * rows.terms(centre))
+            )
+        return self.change(rows, factors) + factors * values
 
     def change(self, rows: Affine, factors: Any) -> cp.Expression:
         """Return factors·rows(x), less its value at the centre."""

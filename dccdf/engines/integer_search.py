@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dccdf.engines.branch_and_bound import WHOLE
 from dccdf.engines.conic_program import ConicProgram
 from dccdf.engines.conic_solver import Answer, ConicSolver, Search
 from dccdf.numerics import Array, norm_inf, positive
@@ -22,6 +23,10 @@ from dccdf.problem.form import Form, Scaling
 
 #: The two bounds agree within this share of the objective, which is the solvers' own tolerance.
 AGREEMENT = 1e-6
+#: A coefficient is a big M if it is this many times the rest of its row.
+BIG_M = 1e5
+#: The first search under one stays within this many units of the centre.
+NEARBY = 100.0
 #: Each node is a whole search by the solver.
 MAX_NODES = 1000
 #: A solver for integers may drop a coefficient below this share of its row, or never pivot on it.
@@ -43,16 +48,18 @@ class IntegerSearch:
 
     def minimise(self, form: Form, scaling: Scaling) -> Answer:
         """Return the best refit, which is complete if no other integers can be better."""
-        best: Answer | None = None
-        # A node is a lower bound on the objective, and the lower and upper ends of each entry.
-        nodes = [(-np.inf, np.array(form.bounds[:2]))]
+        lower, upper = form.bounds[:2]
+        root = np.array([np.ceil(lower - WHOLE), np.floor(upper + WHOLE)])
+        best = self._incumbent(form, scaling, root)
+        # A node is a lower bound on the objective, and the lower and upper ends of each integer.
+        nodes = [(-np.inf, root)]
         name, is_complete = "", True
         for _ in range(MAX_NODES):
             nodes = [node for node in nodes if _can_beat(node[0], best)]
             if not nodes or (best is not None and time.time() > self._deadline):
                 break
             ends = nodes.pop()[1]
-            found = self._search(form, scaling, ends)
+            found = self._search(form, scaling, ends, self._radius)
             name = name or found.solver
             if found.x is None and found.status != cp.INFEASIBLE and best is None:
                 return Answer(name, found.status)
@@ -75,14 +82,22 @@ class IntegerSearch:
             is_pressed=best.is_pressed or norm_inf(moves[form.integer]) > self._radius / 2,
         )
 
-    def _search(self, form: Form, scaling: Scaling, ends: Array) -> Search:
+    def _incumbent(self, form: Form, scaling: Scaling, root: Array) -> Answer | None:
+        """Under a big M a solver may cut off the optimum. In a box, its presolve makes M small."""
+        if not _has_big_m(form):
+            return None
+        found = self._search(form, scaling, root, min(self._radius, NEARBY))
+        refit = None if found.x is None else self._refit(form, scaling, found.x.round())
+        return refit if refit is not None and refit.solution is not None else None
+
+    def _search(self, form: Form, scaling: Scaling, ends: Array, radius: float) -> Search:
         is_fixed = form.integer & (ends[0] == ends[1])
         if (is_fixed == form.integer).all():
             refit = self._refit(form, scaling, ends[0])
             x = None if refit.solution is None else refit.solution.x
             return Search(refit.solver, refit.status, x, refit.value)
         program = self._program_at(_with_constants(scaling, is_fixed, ends[0]))
-        return self._solver.search(program, ends, self._deadline, self._radius)
+        return self._solver.search(program, ends, self._deadline, radius)
 
     def _refit(self, form: Form, scaling: Scaling, values: Array) -> Answer:
         program = self._program_at(_with_constants(scaling, form.integer, values))
@@ -100,6 +115,12 @@ def is_within_tolerances(form: Form) -> bool:
     widths = (form.bounds.upper - form.bounds.lower) / form.scaling.unit
     is_faint = (shares.data > 0) & (shares.data < FAINT)
     return bool((shares.data[is_faint] * widths[shares.col[is_faint]] < FAINT).all())
+
+
+def _has_big_m(form: Form) -> bool:
+    rows, unit = stack([form.equalities, form.inequalities], form.size), form.scaling.unit
+    rest = positive(rows.reach(unit * ~form.integer), np.inf)
+    return bool((rows.reach(form.integer + 0.0) > BIG_M * rest).any())
 
 
 def _can_beat(bound: float, best: Answer | None) -> bool:
