@@ -14,9 +14,9 @@ from dccdf.algorithms.options import Options
 from dccdf.algorithms.reporting import report, result_of
 from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.errors import DCError
-from dccdf.inputs import as_shape
-from dccdf.numerics import Array, dense, flat
+from dccdf.numerics import Array, flat
 from dccdf.problem.model import Model
+from dccdf.start import read_start
 
 #: CVXPY has no status for a solve that fell short but kept a point, other than "user_limit".
 _CVXPY_STATUS = {
@@ -123,7 +123,7 @@ def solve(
     limits: Any = (max_iters, tol, time_limit, n_jobs, callback, verbose, engine)
     options = Options(*search, *limits)
     model = Model(problem, tolerance=options.tolerance)
-    x = _start(model, start, warm_start)
+    x = read_start(model, start, warm_start)
 
     def show(iterate: Iterate) -> None:
         values = _set_values(model, iterate.x)
@@ -161,30 +161,6 @@ def is_dc(problem: cp.Problem) -> bool:
     except DCError:
         return False
     return True
-
-
-def _start(model: Model, start: Any, warm_start: bool) -> Array | None:
-    """Return the caller's start as a point. Only the nonconvex terms need theirs to be given."""
-    if not isinstance(warm_start, int | np.bool_):
-        raise TypeError(f"warm_start must be True or False, not {warm_start!r}.")
-    if start is None and not warm_start:
-        return None
-    held = {v: dense(value) for v, _ in model.aliases if (value := api.leaf_value(v)) is not None}
-    given = held if start is None or (isinstance(start, str) and start == "current") else start
-    if not isinstance(given, Mapping):
-        kind = ValueError if isinstance(start, str) else TypeError
-        raise kind(f"start must be None, 'current' or a dict {{variable: array}}, not {start!r}.")
-    values = {}
-    for key, value in given.items():
-        variable = next((v for v in model.variables if v.id == getattr(key, "id", None)), None)
-        if variable is None:
-            raise ValueError(f"start has the key {key}, which is not a variable of this problem.")
-        name = f"The start of {variable.name()}"
-        values[id(variable)] = as_shape(value, variable.shape, name, real=not variable.is_complex())
-    missing = [variable for variable in model.nonconvex_variables() if id(variable) not in values]
-    if missing and start is not None:
-        raise ValueError(f"start needs a value for the variable {missing[0].name()}.")
-    return None if missing or not (values or start is not None) else model.pack(values)
 
 
 def _set_values(model: Model, x: Array | None) -> list[Any]:

@@ -20,7 +20,7 @@ LAYERS = [
     {"problem"},
     {"engines"},
     {"algorithms"},
-    {"inputs", "operators", "probing", "solving", "recovery"},
+    {"inputs", "operators", "probing", "start", "solving", "recovery"},
     {"selection"},
     {"__init__"},
     {"estimators", "experiments", "theory"},
