@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from operator import matmul
 from typing import Any
 
@@ -36,13 +37,17 @@ from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.problems.problem import SolverStats
+from cvxpy.problems.problem_form import ProblemForm
+from cvxpy.reductions.cone2cone.approx import APPROX_CONE_CONVERSIONS
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.solver import Solver
+from cvxpy.reductions.solvers.solving_chain import _resolve_solver
+from cvxpy.settings import POWERCONE_APPROX_SOC_THRESHOLD
 from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
-from cvxpy.utilities.power_tools import is_power2
+from cvxpy.utilities.power_tools import gm_constrs, is_power2
 
-from dccdf.numerics import Array, dense
+from dccdf.numerics import Array, dense, flat
 
 #: Each entry of these atoms is an entry of an argument, or zero.
 REARRANGEMENTS = (
@@ -53,6 +58,22 @@ REARRANGEMENTS = (
 SPECTRAL = (cp.lambda_max, cp.log_det, cp.tr_inv, cp.von_neumann_entr, MatrixFrac)
 #: Linear in each argument by itself. Every other affine atom is linear in all of them together.
 PRODUCTS = (MulExpression, DivExpression, cp.kron, cp.convolve, cp.conv)
+#: CVXPY replaces a power by a fraction whose numerator and denominator are at most this.
+MAX_DENOMINATOR = 1024
+
+#: What a problem may need of a solver besides linear rows, as messages call it.
+QUADRATIC = "quadratic objective"
+SECOND_ORDER = "second-order cone"
+EXPONENTIAL = "exponential cone"
+POWER = "power cone"
+SEMIDEFINITE = "semidefinite cone"
+_CONE_NAMES = {
+    cp.SOC: SECOND_ORDER,
+    cp.ExpCone: EXPONENTIAL,
+    cp.PowCone3D: POWER,
+    cp.PowConeND: POWER,
+    cp.PSD: SEMIDEFINITE,
+}
 
 
 class OpaqueAtom(Atom):
@@ -87,6 +108,33 @@ class OpaqueAtom(Atom):
 
     def _grad(self, values: list[Any]) -> list[None]:
         return [None] * len(values)
+
+
+class TangentAtom(Elementwise):
+    """A convex, non-decreasing and nonnegative function of each entry, with no conic form."""
+
+    def slopes(self, t: Array) -> Array:
+        """Return a subgradient at each entry."""
+        raise NotImplementedError
+
+    def sign_from_args(self) -> tuple[bool, bool]:
+        return True, False
+
+    def is_atom_convex(self) -> bool:
+        # DPP would compile a convex atom of Parameters alone. Any other is evaluated instead.
+        return bool(self.variables())
+
+    def is_atom_concave(self) -> bool:
+        return False
+
+    def is_incr(self, idx: int) -> bool:
+        return True
+
+    def is_decr(self, idx: int) -> bool:
+        return False
+
+    def _grad(self, values: list[Any]) -> list[sp.csc_array]:
+        return [sp.diags_array(self.slopes(flat(dense(values[0]))), format="csc")]
 
 
 class OperatorProduct(AffAtom):
@@ -141,6 +189,44 @@ def clone(node: Any, arguments: Sequence[Any], **data: Any) -> Any:
     kept = {k: v for k, v in vars(node).items() if "_lazy" not in k and "__cache__" not in k}
     new.__dict__ = kept | data | {"args": list(arguments), "id": get_id()}
     return new
+
+
+def exact_power(base: cp.Expression, p: float) -> cp.Expression:
+    """Return CVXPY's atom for baseᵖ, with p > 1 and a base that is nonnegative by its sign.
+
+    It compiles to second-order cones, which more solvers take, where a few of those are exact.
+    Elsewhere CVXPY would round p or warn, so it compiles to a power cone.
+    """
+    power = cp.power(base, p, approx=_takes_few_cones(p))
+    # CVXPY would state base ≥ 0. For a convex base that is not DCP, and dccp would impose it.
+    power._domain = list
+    return power
+
+
+def _takes_few_cones(p: float) -> bool:
+    fraction = Fraction(p).limit_denominator(MAX_DENOMINATOR)
+    if float(fraction) != p or fraction.numerator > MAX_DENOMINATOR:
+        return False
+    weights = (1 / fraction, 1 - 1 / fraction)
+    cones = gm_constrs(cp.Variable(), [cp.Variable(), cp.Variable()], weights)
+    return len(cones) <= POWERCONE_APPROX_SOC_THRESHOLD
+
+
+def needs(problem: cp.Problem) -> list[str]:
+    """Return the names of a problem's cones, and `QUADRATIC` if its objective is."""
+    form = ProblemForm(problem)
+    kinds = [APPROX_CONE_CONVERSIONS.get(kind, {kind}) for kind in form.cones(quad_obj=True)]
+    names = {_CONE_NAMES[kind] for kind in set().union(*kinds) if kind in _CONE_NAMES}
+    return sorted(names | {QUADRATIC} if form.has_quadratic_objective() else names)
+
+
+def can_solve(solver: Any, problem: cp.Problem) -> bool:
+    """Return whether a solver takes a problem's cones and integers. Nothing is compiled."""
+    try:
+        _resolve_solver(solver, ProblemForm(problem), False)
+    except cp.SolverError:
+        return False
+    return True
 
 
 def own_domain(atom: Any) -> list[cp.Constraint]:

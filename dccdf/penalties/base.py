@@ -12,8 +12,17 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
-from dccdf.penalties.checks import Array, as_numbers, as_parameter, as_weights, check_labels
+from dccdf.penalties.checks import (
+    Array,
+    as_floats,
+    as_numbers,
+    as_parameter,
+    as_weights,
+    check_labels,
+    check_magnitude,
+)
 from dccdf.penalties.split import ConvexPart, derive_convex_part
+from dccdf.penalties.split_atom import SubtractedPart
 
 # F at the natural scale.
 NATURAL_LEVEL = -math.expm1(-1)
@@ -120,48 +129,84 @@ class Penalty(ABC):
     def cdf(self, t: ArrayLike) -> Any:
         """Return F(t), entry by entry. It is 0 for t ≤ 0."""
         with np.errstate(all="ignore"):
-            return self._cdf(np.maximum(np.asarray(t, dtype=float), 0.0))[()]
+            return self._cdf(np.maximum(as_floats(t, "cdf"), 0.0))[()]
 
     def pdf(self, t: ArrayLike) -> Any:
         """Return f(t), the right derivative of F, entry by entry.
 
         It is 0 for t < 0. At 0 it is the limit from the right, which may be infinite.
         """
-        t = np.asarray(t, dtype=float)
+        t = as_floats(t, "pdf")
         with np.errstate(all="ignore"):
             # Outside the domain the heaviside is 0, or NaN for NaN.
             return np.where(t >= 0, self._pdf(np.abs(t)), np.heaviside(t, 0))[()]
 
     def ppf(self, p: ArrayLike) -> Any:
         """Return the quantile F⁻¹(p), entry by entry. It is NaN where F never reaches p."""
-        p = np.asarray(p, dtype=float)
+        p = as_floats(p, "ppf")
         valid = (p >= 0) & (p <= self._supremum)
         with np.errstate(all="ignore"):
             return np.where(valid, self._ppf(np.where(valid, p, 0.5)), np.nan)[()]
 
-    def dc_parts(self, t: ArrayLike) -> tuple[Any, Any]:
+    def dc_parts(self, t: ArrayLike | cp.Expression) -> tuple[Any, Any]:
         """Return G(t) and H(t), both convex and non-decreasing on t ≥ 0, with F = G − H.
 
         For concave F, G = f(0)·t. For `Weibull` with shape ≥ 1, G = (t/scale)^shape. Otherwise G
         adds to f(0)·t a power of t that outgrows every rise in f, and a hinge at each upward jump.
 
-        If f has a pole at 0, no such pair exists. G then leaves out f(0)·t, so that both parts are
-        still convex, but H falls at first.
+        If f has a pole at 0, no such pair exists. For an array, G then leaves out f(0)·t, so that
+        both parts are still convex, but H falls at first.
+
+        Parameters
+        ----------
+        t : array_like or cvxpy.Expression
+            Magnitudes, of any shape. An expression must be convex and nonnegative, such as
+            ``cp.abs(z)``, row norms or ``cp.pos(e)``.
+
+        Returns
+        -------
+        G, H : ndarray or cvxpy.Expression
+            Entry by entry. As expressions, both are convex. G is made of CVXPY's own atoms. H has
+            a ``value`` and a ``grad`` but no conic form, so it has to be subtracted, and then
+            linearised by `solve`, by dccp or by hand.
 
         Raises
         ------
+        DCError
+            If t is an expression that is not convex and nonnegative.
         ValueError
-            If f has a pole at some t > 0, where no convex function has an infinite slope.
+            If f has a pole at some t > 0, where no convex function has an infinite slope, or if it
+            has one at 0 and t is an expression.
+
+        References
+        ----------
+        Z. Zhou (2021), arXiv:2106.06123, section IV.
 
         Examples
         --------
         >>> from dccdf.penalties import CappedL1
         >>> CappedL1(1).dc_parts([0.5, 3])
         (array([0.5, 3. ]), array([0., 2.]))
+        >>> z = cp.Variable(2, value=[0.5, -3])
+        >>> G, H = CappedL1(1).dc_parts(cp.abs(z))
+        >>> H.curvature, H.value, H.grad[z].diagonal()
+        ('CONVEX', array([0., 2.]), array([ 0., -1.]))
         """
-        t = np.maximum(np.asarray(t, dtype=float), 0.0)
+        if isinstance(t, cp.Expression):
+            return self._dc_expressions(t)
+        t = np.maximum(as_floats(t, "dc_parts"), 0.0)
         G = self._convex_part()(t)
         return G, G - self.cdf(t)
+
+    def _dc_expressions(self, t: cp.Expression) -> tuple[cp.Expression, cp.Expression]:
+        check_magnitude(t)
+        if self._first_slope == np.inf:
+            raise ValueError(
+                f"{self!r} has no convex parts on an expression: its density has a pole at 0, and "
+                "no convex G is infinitely steep. Write J(z) in the model, and call "
+                "dccdf.convexify(problem) for the convex subproblem of one step"
+            )
+        return self._convex_part().expression(t), SubtractedPart(t, self)
 
     @cached_property
     def _first_slope(self) -> float:

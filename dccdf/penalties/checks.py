@@ -9,6 +9,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from dccdf.errors import DCError
+from dccdf.expressions import brief
+
 Array = NDArray[np.float64]
 EPS = float(np.finfo(float).eps)
 
@@ -53,6 +56,36 @@ def as_numbers(values: Any, name: str) -> NDArray[Any]:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} has NaN or infinite entries")
     return array
+
+
+def as_floats(values: Any, method: str) -> Array:
+    """Return the argument of a penalty's method as an array of floats, which may be infinite."""
+    entries = values if isinstance(values, list | tuple) else [values]
+    if any(isinstance(entry, cp.Expression) for entry in entries):
+        raise TypeError(
+            f"J.{method} was given CVXPY expressions where it takes numbers. In a model, write "
+            "J(z) for the sum of F(|z|), or G, H = J.dc_parts(cp.abs(z)) for each entry's "
+            f"F = G - H, with z one expression. For numbers, write J.{method}(t.value)"
+        )
+    return np.asarray(values, dtype=float)
+
+
+def check_magnitude(t: cp.Expression) -> None:
+    """Refuse an expression of which G and H would not be convex."""
+    if t.is_complex():
+        fault, hint = "is complex", "Write cp.abs(t) for its moduli"
+    elif not t.is_convex():
+        fault = "is concave" if t.is_concave() else "is not convex by the rules of DCP"
+        hint = "Bound it by a new variable, t <= u with u = cp.Variable(t.shape, nonneg=True)"
+        hint += ", and write J.dc_parts(u)"
+    elif not t.is_nonneg():
+        fault = "may be negative"
+        hint = "Write cp.abs(t) if it is affine, or cp.pos(t), or declare it with nonneg=True"
+    else:
+        return
+    raise DCError(
+        f"dc_parts needs a t that is convex and nonnegative, but {brief(t)} {fault}. {hint}"
+    )
 
 
 def as_weights(weights: Any, shape: tuple[int, ...]) -> Any:

@@ -1,10 +1,14 @@
-"""The convex part G of a split F = G − H."""
+"""A split F = G − H: the convex part G, and the slope of the subtracted part H."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import add
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
+from dccdf.cvxpy_api import exact_power
 from dccdf.penalties.checks import Array
 from dccdf.penalties.density_table import MARGIN, Distribution, tabulate_density
 
@@ -36,6 +40,21 @@ class ConvexPart:
         """Return the right derivative of G."""
         value = self.slope + self.gain * self.power * t ** (self.power - 1)
         return value + sum(height * (t >= corner) for height, corner in self.hinges)
+
+    def expression(self, t: cp.Expression) -> cp.Expression:
+        """Return G(t) in CVXPY's own atoms, for a t that is convex and nonnegative."""
+        terms = [self.slope * t] if self.slope else []
+        if self.gain:
+            # With the gain inside the power, the cones have the size 1 at the penalty's scale.
+            terms.append(exact_power(self.gain ** (1 / self.power) * t, self.power))
+        terms += [height * cp.pos(t - corner) for height, corner in self.hinges]
+        return reduce(add, terms)
+
+
+def subtracted_slope(penalty: Any, t: Array) -> Array:
+    """Return H′(t) = G′(t) − f(t), from the right, for t ≥ 0 and a finite f(0)."""
+    density = penalty.pdf(t) if penalty.is_concave else tabulate_density(penalty).density(t)
+    return np.maximum(penalty._convex_part().derivative(t) - density, 0.0)
 
 
 @lru_cache(maxsize=64)

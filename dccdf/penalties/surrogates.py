@@ -10,6 +10,7 @@ import numpy as np
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
 from dccdf.penalties.density_table import tabulate_density
+from dccdf.penalties.split import subtracted_slope
 from dccdf.penalties.tight import tight_majoriser
 
 KINDS = ("auto", "l1", "tight", "dc")
@@ -176,12 +177,12 @@ def _has_usable_split(penalty: Penalty) -> bool:
 def _linearise_split(penalty: Penalty, t0: Array) -> Surrogate:
     """Return G(t) − H′(t0)·t."""
     G = penalty._convex_part()
-    density = penalty.pdf(t0) if penalty.is_concave else tabulate_density(penalty).density(t0)
-    ones = np.ones_like(density)
+    pull = subtracted_slope(penalty, t0)
+    ones = np.ones_like(pull)
     linear = Surrogate(
         slope=G.slope * ones,
         hinges=tuple((height * ones, corner * ones) for height, corner in G.hinges),
-        pull=np.maximum(G.derivative(t0) - density, 0.0),
+        pull=pull,
     )
     if not G.gain:
         return linear

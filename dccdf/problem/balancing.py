@@ -107,7 +107,7 @@ class Balancer:
             return np.exp(np.clip(np.max(self._values.value(node.args[0])), -200.0, 0.0))
         if isinstance(node, api.QuadForm):
             return self.size(node.args[0]).ravel() ** 2 @ abs(node.args[1].value.diagonal())
-        if isinstance(node, cp.huber):
+        if isinstance(node, cp.huber | api.TangentAtom):
             return numeric(node, [self.size(node.args[0])])
         return self._scale(node, 0) if isinstance(node, cp.entr) else self._scales(node)[1]
 

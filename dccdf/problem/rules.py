@@ -11,6 +11,7 @@ from dccdf.errors import DCError
 from dccdf.expressions import nodes
 from dccdf.numerics import Array
 from dccdf.penalties.atom import PenaltyAtom, SpectralAtom
+from dccdf.penalties.split_atom import ONLY_SUBTRACTED, SubtractedPart
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form
@@ -87,6 +88,15 @@ def check_tangent(node: Any, atom: Atom, implicit: set[int]) -> None:
         refuse(node, fault, "CVXPY has no gradient for it: restate it with other atoms.")
 
 
+def check_subtracted(form: Form) -> None:
+    """Refuse the H of a split wherever it would go to a solver as it is, and not as a tangent."""
+    pairs = form.objective.convex + form.convex.convex + form.dc_constraints.convex
+    for atom in [atom for _, atom in pairs] + [term.argument for term in form.terms]:
+        parts = nodes([atom.tree]) if isinstance(atom, Composite) else ()
+        if any(isinstance(part, SubtractedPart) and not part.is_constant() for part in parts):
+            refuse(form.sources[atom], "has H on the convex side", ONLY_SUBTRACTED)
+
+
 def check_finite(root: Any, place: str) -> None:
     """Refuse data that is not finite, but for an inequality's bound that says nothing."""
     parts = list(root.args) if isinstance(root, cp.Constraint) else [root]
@@ -107,6 +117,7 @@ def check_finite(root: Any, place: str) -> None:
 
 def check_constants(form: Form) -> None:
     """Refuse what finite data can still come to, such as log(0) or a division by 0."""
+    check_subtracted(form)
     functions = (form.objective, form.convex, form.dc_constraints)
     for rows in (*form.blocks, *(function.affine for function in functions)):
         if not np.isfinite(rows.offset).all():

@@ -14,6 +14,7 @@ import pickle
 import sys
 import warnings
 import zipfile
+from contextlib import suppress
 from functools import partial, singledispatch
 
 import cvxpy as cp
@@ -107,12 +108,15 @@ def expressions():
     solved = problem()
     dccdf.solve(solved)
     z = cp.Variable(4, name="z", value=MAGNITUDES)
-    return {
+    found = {
         "expression": dccdf.SCAD(1)(z, [1, 2, 3, 4]),
         "owned_expression": user_code.Owner(2.0),
         "Problem": problem(),
         "Problem_solved": solved,
     }
+    with suppress(ValueError):  # the earliest releases split only arrays
+        found["dc_parts"] = dccdf.Weibull(1.5, 2).dc_parts(cp.abs(z))
+    return found
 
 
 def objects():
