@@ -23,6 +23,7 @@ from dccdf.engines.conic_majorant import MajorantBuilder, Tangents
 from dccdf.engines.conic_program import ConicProgram, feasibility_program, interior_program
 from dccdf.engines.conic_solver import SOLVED, Answer, ConicSolver
 from dccdf.engines.integer_search import IntegerSearch, is_within_tolerances
+from dccdf.engines.solver_check import check_solver
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import spectrum_of
@@ -66,6 +67,8 @@ class ConicEngine(Engine):
     def __init__(
         self, form: Form, settings: Settings, scaling: Scaling | None = None, rank: int = 0
     ) -> None:
+        if settings.solver is not None:
+            check_solver(form, settings)
         self._form, self._solver = form, ConicSolver(settings, rank)
         self._base = scaling or form.scaling
         self._builder: MajorantBuilder | None = None
@@ -250,7 +253,7 @@ class ConicEngine(Engine):
             return None
         for feasible in (True, False):  # the constraints may leave no room
             program = interior_program(self._form, self._base, feasible=feasible)
-            answer = self._solver.solve(program, self._deadline)
+            answer = self._solver.solve_auxiliary(program, self._deadline)
             if answer.solution is not None and answer.value < -10 * self._form.tolerance:
                 return answer.solution.x
         return None

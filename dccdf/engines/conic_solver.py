@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dccdf.cvxpy_api import QuietProblem
+from dccdf.cvxpy_api import QuietProblem, can_solve
 from dccdf.engines import solvers
 from dccdf.engines.base import INTERIOR_NOISE, VERTEX_NOISE, Settings, SolverError
 from dccdf.engines.branch_and_bound import BranchAndBound
@@ -53,6 +53,12 @@ class ConicSolver:
         problem, solver, box = self._continuous(program, radius, self._solver_for)
         status = self._ask(problem, solver, deadline)
         return _answer(program, problem, solvers.name_of(solver), status, box)
+
+    def solve_auxiliary(self, program: ConicProgram, deadline: float) -> Answer:
+        """Solve a program that is no subproblem, and may have cones that the named solver lacks."""
+        if self._named is None or can_solve(self._named, program.problem()):
+            return self.solve(program, deadline)
+        return self.refit(program, deadline, np.inf)
 
     def refit(self, program: ConicProgram, deadline: float, radius: float) -> Answer:
         """Solve a program whose integers are constants. A named solver may take only integers."""

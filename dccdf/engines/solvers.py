@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dccdf.cvxpy_api import QuietProblem, Solver
+from dccdf.cvxpy_api import QuietProblem, Solver, can_solve
 from dccdf.engines.base import Cost, SolverError, too_large
 from dccdf.problem.form import Form
 
@@ -107,6 +107,11 @@ def default_solvers(problem: QuietProblem) -> Iterator[str]:
     names = [cp.SCS, cp.CLARABEL] if is_large else [cp.CLARABEL, cp.ECOS, cp.SCS]
     names = [cp.SCS] if too_large(PER_NONZERO * nonzeros + PER_ENTRY * blocks) else names
     return (name for name in names if name == cp.CLARABEL or not refusal(problem, name))
+
+
+def able_solvers(problem: cp.Problem) -> list[str]:
+    """Return the installed solvers that take a problem, but for the unreliable ECOS_BB."""
+    return sorted(name for name in _installed() if name != cp.ECOS_BB and can_solve(name, problem))
 
 
 def refusal(problem: QuietProblem, solver: Any, options: Mapping[str, Any] | None = None) -> str:
