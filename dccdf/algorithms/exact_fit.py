@@ -1,7 +1,11 @@
-"""Recognise a sparse exact fit.
+"""Recognise that a point is near a sparse solution of Az = y, and compute that solution.
 
-For a generic A, a solution of Az = y with clearly fewer nonzeros than A's rank is almost surely
-the signal that was measured. That is evidence, and no proof.
+For a generic A, a solution with clearly fewer nonzeros than A's rank is almost surely the signal
+that was measured, so the search can stop there. That is evidence, and no proof.
+
+The support is read from the point's large entries, and least squares is solved on it. Columns that
+correlate with the residual are then added greedily, and entries at the level of the residual are
+pruned. An entry's *effect* is |zⱼ|·‖Aⱼ‖, the size of its contribution to y.
 """
 
 from dataclasses import dataclass, replace
@@ -17,23 +21,33 @@ from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
 from dccdf.problem.least_squares import System
 
-#: "Clearly fewer" is at most this share of the rank. It leaves so many spare equations that no
-#: search meets them all by chance.
-SPARSE = 0.75
-#: A point is near a sparse fit if few enough entries exceed this share of its largest.
+#: A support is sparse up to this fraction of A's rank. No search meets all of the spare equations
+#: by chance.
+MAX_SUPPORT_PER_RANK = 0.75
+#: The first support has the entries above this fraction of the largest effect. The smaller entries
+#: of an inexact iterate may be errors.
 VISIBLE = 1e-3
-#: The residual of an exact fit in double precision.
-EXACT = 1e-14
-#: Each round adds up to this share of the rank as columns, and must cut the residual to `GAIN`.
-ADDED, GAIN, ROUNDS = 0.05, 0.9, 12
-#: Added columns fit the data's rounding too. They are real only if they cut it to this share.
-DECISIVE = 1e-2
-#: An entry is noise unless its effect on y is this many times the residual.
-SIGNIFICANT = 10.0
-#: A column lies in a span if its projection is short of its length by less than this share.
-SPANNED = 1e-12
-#: What one iterative solve is asked for. The rounds refine it.
-TOLERANCE = 1e-5
+#: The relative residual that rounding leaves of an exact fit, in double precision.
+ROUNDING_RESIDUAL = 1e-14
+#: The most rounds in which columns are added. Each costs a least-squares solve.
+ROUNDS = 12
+#: A round adds up to this fraction of the rank as columns, so that the support stays sparse.
+COLUMNS_ADDED_PER_RANK = 0.05
+#: It may add this many however small the rank is.
+MIN_COLUMNS_ADDED = 3
+#: It passes over a column whose correlation with the residual is this many times below the best.
+MAX_CORRELATION_RATIO = 10
+#: A round must cut the residual to this fraction, or its columns were not the missing ones.
+REQUIRED_ROUND_REDUCTION = 0.9
+#: Added columns fit the data's rounding too. So a fit that is accurate enough already takes them
+#: only if they cut its residual to this fraction.
+REQUIRED_TOTAL_REDUCTION = 1e-2
+#: An entry is pruned as noise unless its effect is this many times the residual.
+MIN_SIGNAL_TO_NOISE = 10.0
+#: A column lies in a span if projecting it there shortens it by less than this fraction.
+SPAN_TOLERANCE = 1e-12
+#: The accuracy of one iterative least-squares solve. It can be loose, since later ones refine it.
+LEAST_SQUARES_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,26 +57,25 @@ class SparseSystem:
     system: System
     #: Each column's group.
     groups: Array
+    #: The largest residual of an exact fit, relative to ‖y‖.
     precision: float
 
     def refit(self, z: Array) -> Array | None:
         """Return the sparse solution that z is near, if there is one."""
-        system, allowed = self.system, self.precision * self.system.norm
-        effect = self._pooled(z * system.lengths)
-        support = np.flatnonzero(effect > VISIBLE * effect.max())
+        system = self.system
+        tolerance = self.precision * system.norm
+        effects = self._group_norms(z * system.lengths)
+        support = np.flatnonzero(effects > VISIBLE * effects.max())
         if not self._is_sparse(support):
             return None
-        z, error = self._on(support, z)
-        whole, least = self._completed(support, z, error)
-        if error > allowed or least < DECISIVE * error:
-            z, error = whole, least
-        if error > allowed:
+        z, error = self._least_squares(support, z)
+        completed, completed_error = self._completed(support, z, error)
+        if error > tolerance or completed_error < REQUIRED_TOTAL_REDUCTION * error:
+            z, error = completed, completed_error
+        if error > tolerance:
             return None
-        effect = abs(z) * system.lengths
-        kept = np.flatnonzero(effect > SIGNIFICANT * max(error, EXACT * norm_inf(effect)))
-        if kept.size < np.count_nonzero(z):
-            z, error = self._on(kept, z)
-        return z if error <= allowed else None
+        z, error = self._pruned(z, error)
+        return z if error <= tolerance else None
 
     def is_unique(self, z: Array) -> bool:
         """Return whether no other column lies in the span of z's.
@@ -70,110 +83,149 @@ class SparseSystem:
         A fit that is not the signal spans the signal's own columns. That never happens for a
         generic A, but does for ±1, sparse and block matrices.
         """
-        system, A, support = self.system, self.system.A, np.flatnonzero(self._pooled(z))
+        system = self.system
+        A = system.A
+        support = np.flatnonzero(self._group_norms(z))
         if system.is_operator or not support.size or system.rank == A.shape[1]:
             return True
-        if not system.can_factorise():  # the rows that the columns do not reach are no evidence
-            reached = (abs(A[:, support]) @ np.ones(support.size)) > 0
-            return bool(support.size <= SPARSE * reached.sum())
-        basis = la.qr(dense(A[:, support]), mode="economic", check_finite=False)[0]
-        inside = np.linalg.norm(basis.conj().T @ A, axis=0) / system.lengths
-        return bool(np.count_nonzero(inside > 1 - SPANNED) <= support.size)
+        if not system.can_factorise():
+            # Only the rows in which the support has a nonzero are evidence.
+            is_touched = (abs(A[:, support]) @ np.ones(support.size)) > 0
+            return bool(support.size <= MAX_SUPPORT_PER_RANK * is_touched.sum())
+        basis, _ = la.qr(dense(A[:, support]), mode="economic", check_finite=False)
+        cosines = np.linalg.norm(basis.conj().T @ A, axis=0) / system.lengths
+        return bool(np.count_nonzero(cosines > 1 - SPAN_TOLERANCE) <= support.size)
 
     def _completed(self, support: Array, z: Array, error: float) -> tuple[Array, float]:
-        """Add the entries that were too small to see, and show in the residual."""
-        system = self.system
+        """Add the entries that the first support missed. Return the fit and its residual's norm."""
         for _ in range(ROUNDS):
-            if error <= EXACT * system.norm:
+            if error <= ROUNDING_RESIDUAL * self.system.norm:
                 break
-            scores = self._pooled(system.adjoint @ system.residual(z) / system.lengths)
-            least = np.sort(scores)[-max(int(ADDED * system.rank), 3) :][0]
-            wider = np.union1d(support, np.flatnonzero(scores >= max(least, scores.max() / 10)))
-            if not self._is_sparse(wider):
+            wider_support = np.union1d(support, self._most_correlated_columns(z))
+            if not self._is_sparse(wider_support):
                 break
-            better, smaller = self._on(wider, z)
-            if smaller > GAIN * error:
+            wider_z, wider_error = self._least_squares(wider_support, z)
+            if wider_error > REQUIRED_ROUND_REDUCTION * error:
                 break
-            z, error, support = better, smaller, wider
+            support, z, error = wider_support, wider_z, wider_error
         return z, error
 
-    def _on(self, support: Array, z: Array) -> tuple[Array, float]:
-        """Return the best fit on a support, found as a correction to z, and its residual."""
-        kept = np.zeros_like(z)
-        kept[support] = z[support]
-        residual = self.system.residual(kept)
-        if np.linalg.norm(residual) > EXACT * self.system.norm:
-            kept += self.system.fit(support, residual, TOLERANCE)
-            residual = self.system.residual(kept)
-        return kept, float(np.linalg.norm(residual))
+    def _most_correlated_columns(self, z: Array) -> Array:
+        """Return the columns that best explain z's residual."""
+        system = self.system
+        correlations = self._group_norms(system.adjoint @ system.residual(z) / system.lengths)
+        n_added = max(int(COLUMNS_ADDED_PER_RANK * system.rank), MIN_COLUMNS_ADDED)
+        largest = np.sort(correlations)[-n_added:]
+        threshold = max(largest[0], correlations.max() / MAX_CORRELATION_RATIO)
+        return np.flatnonzero(correlations >= threshold)
 
-    def _pooled(self, values: Array) -> Array:
-        """Return the length of each entry's group."""
+    def _pruned(self, z: Array, error: float) -> tuple[Array, float]:
+        """Drop the entries that only fit noise. Return the fit and its residual's norm."""
+        effects = abs(z) * self.system.lengths
+        noise_floor = max(error, ROUNDING_RESIDUAL * norm_inf(effects))
+        support = np.flatnonzero(effects > MIN_SIGNAL_TO_NOISE * noise_floor)
+        if support.size < np.count_nonzero(z):
+            return self._least_squares(support, z)
+        return z, error
+
+    def _least_squares(self, support: Array, z: Array) -> tuple[Array, float]:
+        """Return the best fit on a support, found as a correction to z, and its residual's norm."""
+        fit = np.zeros_like(z)
+        fit[support] = z[support]
+        residual = self.system.residual(fit)
+        if np.linalg.norm(residual) > ROUNDING_RESIDUAL * self.system.norm:
+            fit += self.system.fit(support, residual, LEAST_SQUARES_TOLERANCE)
+            residual = self.system.residual(fit)
+        return fit, float(np.linalg.norm(residual))
+
+    def _group_norms(self, values: Array) -> Array:
+        """Return, for each entry, the Euclidean norm of its group."""
         return np.sqrt(np.bincount(self.groups, abs(values) ** 2))[self.groups]
 
     def _is_sparse(self, support: Array) -> bool:
-        only_one = self.system.rank == self.groups.size and not self.system.is_operator
-        return bool(only_one or support.size <= SPARSE * self.system.rank)
+        """Return whether a fit on this support would be evidence. At full column rank, any is."""
+        system = self.system
+        has_full_column_rank = system.rank == self.groups.size and not system.is_operator
+        return bool(has_full_column_rank or support.size <= MAX_SUPPORT_PER_RANK * system.rank)
 
 
 @dataclass(frozen=True, eq=False)
 class ExactFit:
-    """The sparse system in a form that only minimises penalties on entries, under equalities."""
+    """The system Az = y of a form that only minimises penalties on entries, under equalities."""
 
     form: Form
     sparse: SparseSystem
-    #: The entries of x that z stands for, scaled, and which of those are penalised.
+    #: The entries of x that z stands for, in scaled units.
     columns: Array
+    #: Whether each entry of z is penalised.
     penalised: Array
 
     @classmethod
     def of(cls, form: Form) -> "ExactFit | None":
-        """Return it, if the form has one. Any other constraints are only tested afterwards."""
-        terms, rows = [term for term in form.terms if term.coefficients is None], form.equalities
-        atoms: list[Any] = [term.argument for term in terms]
-        if form.loss_size or form.integer.any() or not (terms and len(rows)):
+        """Return the form's system, if it has one. Other constraints are only tested afterwards."""
+        equalities = form.equalities
+        atoms: list[Any] = [term.argument for term in form.terms if term.coefficients is None]
+        if form.loss_size or form.integer.any() or not atoms or not len(equalities):
             return None
         if not all(isinstance(atom, Norms) and form.is_bare(atom) for atom in atoms):
             return None
-        groups, penalised = np.arange(form.size), np.zeros(form.size, dtype=bool)
+
+        groups = np.arange(form.size)  # a group is labelled by its first entry
+        penalised = np.zeros(form.size, dtype=bool)
         for atom in atoms:
-            own = atom.inputs.picks[0]
-            groups[own], penalised[own] = atom.repeated(own[:: atom.group]), True
-        matrix, columns = scaled(rows.matrix, 1.0, form.scaling.unit), np.arange(form.size)
+            entries = atom.inputs.picks[0]
+            groups[entries] = atom.repeated(entries[:: atom.group])
+            penalised[entries] = True
+
+        matrix = scaled(equalities.matrix, 1.0, form.scaling.unit)
+        columns = np.arange(form.size)
         if not penalised.all():
-            columns = np.flatnonzero(penalised | (rows.absolute.adjoint(np.ones(len(rows))) > 0))
-            matrix = matrix if rows.is_operator else matrix[:, columns]
-        system = System(matrix, -rows(form.scaling.centre)).equilibrated()[0]
+            is_in_equalities = equalities.absolute.adjoint(np.ones(len(equalities))) > 0
+            columns = np.flatnonzero(penalised | is_in_equalities)
+            if not equalities.is_operator:
+                matrix = matrix[:, columns]
+        system = System(matrix, -equalities(form.scaling.centre)).equilibrated()[0]
         sparse = SparseSystem(system, groups[columns], form.precision)
         return cls(form, sparse, columns, penalised[columns])
 
     def nearest(self, to: Point) -> tuple[Point, bool] | None:
         """Return the feasible sparse fit that a point is near, and whether it is likely exact."""
-        z = self.sparse.refit(self.form.scaling.apply(to.x)[self.columns])
-        if z is None or not (point := self.form.point(self._placed(z, to.x))).is_feasible:
+        z = self.sparse.refit(self._z_of(to.x))
+        if z is None:
+            return None
+        point = self.form.point(self._x_with(z, to.x))
+        if not point.is_feasible:
             return None
         return replace(point, solver=to.solver), self.sparse.is_unique(z)
 
     def is_generic_vertex(self, point: Point) -> bool:
         """Return whether A has no zeros, and the point about as many nonzeros as its rank."""
-        system, z = self.sparse.system, self.form.scaling.apply(point.x)[self.columns]
-        is_full = system.is_operator or (isinstance(system.A, np.ndarray) and system.A.all())
-        return bool(is_full and SPARSE * system.rank < np.count_nonzero(z) <= system.rank)
+        system = self.sparse.system
+        n_nonzeros = np.count_nonzero(self._z_of(point.x))
+        is_dense = system.is_operator or (isinstance(system.A, np.ndarray) and system.A.all())
+        return bool(is_dense and MAX_SUPPORT_PER_RANK * system.rank < n_nonzeros <= system.rank)
 
     @property
     def can_guess(self) -> bool:
-        """A guess serves to find a sparse fit, which is not what ℓ1 asks for."""
-        system, (m, N) = self.sparse.system, self.sparse.system.A.shape
+        """Whether expectation propagation is affordable and of use. A convex model needs none."""
+        system = self.sparse.system
+        m, N = system.A.shape
         is_affordable = not system.is_operator and m * m * N <= propagation.MAX_WORK
         return bool(is_affordable and self.form.bends and m < N and system.y.any())
 
     def guess(self, x: Array, rng: np.random.Generator | None) -> Array:
-        """Return x with a guess at z, which random numbers vary."""
-        box = [self.form.scaling.apply(bound)[self.columns] for bound in self.form.bounds[:2]]
-        system, groups = self.sparse.system, self.sparse.groups
-        return self._placed(propagation.propagate(system, groups, self.penalised, box, rng), x)
+        """Return x with z at its posterior mean. With `rng`, the prior is perturbed at random."""
+        box = [self._z_of(self.form.bounds.lower), self._z_of(self.form.bounds.upper)]
+        sparse = self.sparse
+        z = propagation.posterior_mean(sparse.system, sparse.groups, self.penalised, box, rng)
+        return self._x_with(z, x)
 
-    def _placed(self, z: Array, x: Array) -> Array:
-        (centre, unit), x = self.form.scaling, x.copy()
+    def _z_of(self, x: Array) -> Array:
+        return self.form.scaling.apply(x)[self.columns]
+
+    def _x_with(self, z: Array, x: Array) -> Array:
+        """Return a copy of x whose `columns` are set from z, clipped to the bounds."""
+        centre, unit = self.form.scaling
+        x = x.copy()
         x[self.columns] = centre[self.columns] + unit[self.columns] * z
         return np.clip(x, self.form.bounds.lower, self.form.bounds.upper)

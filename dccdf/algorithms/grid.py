@@ -1,7 +1,11 @@
-"""The ends of a path's grid: where the solution begins to change, and where it only fits noise.
+"""Find the ends of the grid of lam, for a path of loss + lam·J.
 
-Both are found by solving, because under constraints no formula gives them: on the simplex the
-sparsest point is a vertex, and ℓ1 is constant.
+The *top* is where the sparsest solution begins to change, and the *bottom* is where new entries
+only fit noise. Both are found by solving, because under constraints no formula gives them: on the
+simplex the sparsest point is a vertex, and ℓ1 is constant.
+
+An entry of size t lowers the loss by about ½·curvature·t², and costs lam·F(t). The *threshold* of a
+lam is the t at which these are equal, so that larger entries enter the support.
 """
 
 from collections.abc import Iterator
@@ -15,28 +19,33 @@ from dccdf.algorithms.run import Outcome
 from dccdf.numerics import PRECISION
 from dccdf.problem.form import Point
 
-#: The usual grid ends where an entry needs only this share of the first one's size to get in.
-DEPTH = 1e-3
-#: The search for the top begins this far above a guess, falls by this factor for at most so many
-#: steps, and then bisects, to within 2%.
-LEAP, LEAPS, BISECTIONS = 10.0, 12, 7
-#: The solution has left the top of the path once its loss has fallen by this share.
-MOVED = 1e-2
-#: The search for the bottom lowers the size that gets in by at least this factor a stride. It goes
-#: no further than this many standard errors, which leaves room for correlated entries.
-STRIDE, FAINTEST = 1.5, 0.03
+#: The default grid ends at this fraction of the top's threshold. For ℓ1, lam falls as much.
+DEFAULT_THRESHOLD_RATIO = 1e-3
+#: The top is bracketed by dividing lam by this factor, from this factor above an estimate.
+BRACKET_FACTOR = 10.0
+#: If the solution has not changed after this many divisions, it is taken not to depend on lam.
+MAX_BRACKET_STEPS = 12
+#: Geometric bisections of the bracket, which find the top to within 2%.
+BISECTIONS = 7
+#: A solution differs from the sparsest one if its loss is lower by this fraction. Probes are too
+#: rough to resolve less.
+MIN_LOSS_DECREASE = 1e-2
+#: On the way to the bottom, each solve divides lam and the threshold by at least this factor.
+MIN_STEP_FACTOR = 1.5
+#: The lowest threshold, in standard errors of an entry. It leaves room for correlated entries.
+MIN_THRESHOLD_IN_ERRORS = 0.03
 
 
 class Stride(NamedTuple):
-    """A rough solution on the way down."""
+    """A rough solution on the way from the top to the bottom."""
 
     lam: float
     point: Point
     nonzeros: int
-    #: Whether the best of the useless entries could get in.
+    #: Whether the threshold is below the largest entry that pure noise is expected to give.
     admits_noise: bool
-    #: Whether the loss fell by more than it would have if the newcomers were useless.
-    pays: bool
+    #: Whether the loss fell by more than it would have if the new entries only fitted noise.
+    is_significant: bool
 
 
 def check_grid(count: int, min_ratio: float | None) -> None:
@@ -47,84 +56,132 @@ def check_grid(count: int, min_ratio: float | None) -> None:
 
 
 def top_of(path: RegularizationPath, *, cold: bool) -> float:
-    """Return about the least lam whose solution is still that of a prohibitive one."""
-    if not (term := path.term).weights.any():
+    """Return about the least lam whose solution is still the sparsest one.
+
+    A cold start may find entries that a warm one misses. With `cold`, lam is doubled until a cold
+    solve adds none either.
+    """
+    term = path.term
+    if not term.weights.any():
         return 1.0
-    cheapest = term.weights[term.weights > 0].min() * (term.penalty.cdf(term.size) or 1.0)
-    high = guess = LEAP * (path.model.form.loss_size or 1.0) / cheapest
-    if (sparsest := _solved(path, high, None)) is None:
-        return guess
+    cheapest_entry = term.weights[term.weights > 0].min() * (term.penalty.cdf(term.size) or 1.0)
+    prohibitive = BRACKET_FACTOR * (path.model.form.loss_size or 1.0) / cheapest_entry
+    sparsest = _rough_solution(path, prohibitive, None)
+    if sparsest is None:
+        return prohibitive
 
-    def grows(point: Point | None) -> bool:
-        old, new = (np.count_nonzero(p.magnitudes[0]) for p in (sparsest, point or sparsest))
-        return bool(new > old and term.penalty.pdf(0.0) > 0)
+    def has_more_nonzeros(point: Point | None) -> bool:
+        if point is None:
+            return False
+        has_grown = np.count_nonzero(point.magnitudes[0]) > np.count_nonzero(sparsest.magnitudes[0])
+        return bool(has_grown and term.penalty.pdf(0.0) > 0)  # if f(0) = 0, zeros are accidents
 
-    def moves(lam: float) -> bool:
-        point = _solved(path, lam, sparsest) or sparsest
-        return grows(point) or point.loss < (1 - MOVED) * sparsest.loss
+    def changes_at(lam: float) -> bool:
+        point = _rough_solution(path, lam, sparsest) or sparsest
+        return has_more_nonzeros(point) or point.loss < (1 - MIN_LOSS_DECREASE) * sparsest.loss
 
-    for _ in range(LEAPS):
-        if moves(low := high / LEAP):
+    high = prohibitive
+    for _ in range(MAX_BRACKET_STEPS):
+        low = high / BRACKET_FACTOR
+        if changes_at(low):
             break
         high = low
     else:
-        return guess
+        return prohibitive
     for _ in range(BISECTIONS):
         middle = np.sqrt(low * high)
-        low, high = (middle, high) if moves(middle) else (low, middle)
-    while cold and high < guess and grows(_point(path.cold(high))):  # it may see further
+        if changes_at(middle):
+            low = middle
+        else:
+            high = middle
+    while cold and high < prohibitive and has_more_nonzeros(_point_of(path.cold(high))):
         high *= 2
     return float(high)
 
 
 def usual_bottom(path: RegularizationPath, top: float) -> float:
-    """Return the lam at `DEPTH`. An entry of size t gets in at one proportional to t²/F(t)."""
+    """Return the lam whose threshold is `DEFAULT_THRESHOLD_RATIO` times that of the top.
+
+    The lam with the threshold t is proportional to t²/F(t). The result is at most that ratio times
+    the top.
+    """
+    ratio = DEFAULT_THRESHOLD_RATIO
     if not path.term.weights.any():
-        return DEPTH * top
-    first, last = path.term.penalty.cdf(path.size_at(top) * np.array([1, DEPTH]))
-    return top * (min(DEPTH**2 * first / last, DEPTH) if last else DEPTH)
+        return ratio * top
+    top_cost, bottom_cost = path.term.penalty.cdf(path.size_at(top) * np.array([1, ratio]))
+    if not bottom_cost:
+        return top * ratio
+    return top * min(ratio**2 * top_cost / bottom_cost, ratio)
 
 
 def bottom_of(path: RegularizationPath, top: float, rows: float) -> float:
-    """Return the lam at which more entries stop paying, or half as many as `rows` are in."""
-    lam = DEPTH * top
-    for lam, _, nonzeros, admits_noise, pays in strides(path, top, rows):  # noqa: B007
-        if 2 * nonzeros > rows or (admits_noise and not pays):
+    """Return the lam at which new entries only fit noise, or the nonzeros exceed `rows` / 2."""
+    lam = DEFAULT_THRESHOLD_RATIO * top
+    for solution in strides(path, top, rows):
+        lam = solution.lam
+        fits_noise = solution.admits_noise and not solution.is_significant
+        if 2 * solution.nonzeros > rows or fits_noise:
             break
     return lam
 
 
 def strides(path: RegularizationPath, top: float, rows: float) -> Iterator[Stride]:
-    """Yield solutions from the top down to far below the noise in so many rows, or to rounding."""
-    if not path.term.weights.any() or (last := _solved(path, top, None)) is None:
+    """Yield rough solutions from the top down to far below the noise, or to rounding.
+
+    The noise is estimated from the loss, which is a sum over `rows` observations.
+    """
+    if not path.term.weights.any():
         return
-    luck, size, lam = 2 * np.log(max(path.term.weights.size, 2)), path.size_at(top), top
-    first, before, error = last.loss, _nonzeros(path, last, size), 0.0
-    while last.loss > PRECISION**2 * first and size > FAINTEST * error:
-        # No entry that is still out can be larger than the residual allows.
-        size = min(size / STRIDE, np.sqrt(2 * last.loss / path.curvature) / STRIDE)
-        lam = min(path.lam_at(size), lam / STRIDE)
-        if (point := _solved(path, lam, last)) is None or size < PRECISION * path.size_at(top):
+    previous = _rough_solution(path, top, None)
+    if previous is None:
+        return
+    # The largest of N squared standard normals is about 2·log N.
+    max_chi_square = 2 * np.log(max(path.term.weights.size, 2))
+    top_loss = previous.loss
+    lam = top
+    threshold = path.size_at(top)
+    previous_nonzeros = _count_nonzeros(path, previous, threshold)
+    standard_error = 0.0
+    while (
+        previous.loss > PRECISION**2 * top_loss
+        and threshold > MIN_THRESHOLD_IN_ERRORS * standard_error
+    ):
+        # No entry outside the support can gain more than the whole loss.
+        largest_possible_entry = np.sqrt(2 * previous.loss / path.curvature)
+        threshold = min(threshold / MIN_STEP_FACTOR, largest_possible_entry / MIN_STEP_FACTOR)
+        lam = min(path.lam_at(threshold), lam / MIN_STEP_FACTOR)
+        point = _rough_solution(path, lam, previous)
+        if point is None or threshold < PRECISION * path.size_at(top):
             return
-        count = _nonzeros(path, point, size)
-        chance = point.loss / max(rows - count, 1)  # what a useless entry gains on average
-        error = np.sqrt(2 * chance / path.curvature)
-        pays = last.loss - point.loss > luck * chance * max(count - before, 1)
-        yield Stride(lam, point, count, size**2 < luck * error**2, pays)
-        last, before = point, count
+
+        nonzeros = _count_nonzeros(path, point, threshold)
+        # The loss per degree of freedom is what an entry gains on average by fitting noise.
+        noise_gain = point.loss / max(rows - nonzeros, 1)
+        standard_error = np.sqrt(2 * noise_gain / path.curvature)
+        n_new = max(nonzeros - previous_nonzeros, 1)
+        yield Stride(
+            lam=lam,
+            point=point,
+            nonzeros=nonzeros,
+            admits_noise=threshold**2 < max_chi_square * standard_error**2,
+            is_significant=previous.loss - point.loss > max_chi_square * noise_gain * n_new,
+        )
+        previous = point
+        previous_nonzeros = nonzeros
 
 
-def _nonzeros(path: RegularizationPath, point: Point, size: float) -> int:
-    """Where f(0) = 0 none is zero, so count those of the size that pays."""
-    least = 0.0 if path.term.penalty.pdf(0.0) else size
-    return int(np.count_nonzero(point.magnitudes[0] > least))
+def _count_nonzeros(path: RegularizationPath, point: Point, threshold: float) -> int:
+    """Count the nonzeros. If f(0) = 0 no entry is zero, so count those above the threshold."""
+    cutoff = 0.0 if path.term.penalty.pdf(0.0) else threshold
+    return int(np.count_nonzero(point.magnitudes[0] > cutoff))
 
 
-def _solved(path: RegularizationPath, lam: float, start: Point | None) -> Point | None:
-    return _point(path.probe(lam, start))
+def _rough_solution(path: RegularizationPath, lam: float, start: Point | None) -> Point | None:
+    return _point_of(path.probe(lam, start))
 
 
-def _point(outcome: Outcome) -> Point | None:
+def _point_of(outcome: Outcome) -> Point | None:
+    """Return a solve's best point, if it has one. An error that ended the solve is raised."""
     if outcome.error is not None:
         raise outcome.error
     return None if outcome.best is None else outcome.best.point

@@ -3,6 +3,9 @@
 Each entry or group that `L0` counts is one, and so is each entry with a floor. Once it is settled
 which are off, and on which side of its gap each of the others lies, the counts are constants and
 the floors are bounds.
+
+A *floor* is a minimum holding: the entry is zero, or at least that far from it. A *budget* is a
+constraint on a weighted count alone, such as `L0(x) <= k`.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +19,7 @@ from dccdf.penalties import L0
 from dccdf.penalties.surrogates import bends
 from dccdf.problem.affine import Affine, selection, stack
 from dccdf.problem.atoms import Norms
-from dccdf.problem.floors import floors_of
+from dccdf.problem.floors import Floors, floors_of
 from dccdf.problem.form import Form, Function, Point, Term
 from dccdf.problem.model import Model
 
@@ -29,78 +32,79 @@ class Switches:
     relaxed: Model
     #: For each of those terms, the switch of each magnitude, or -1.
     labels: tuple[Array, ...]
-    #: Each switch's rows in turn, which have the size 1, and the switch of each row.
+    #: The affine rows that are zero when their switch is off, in the order of the switches. Each
+    #: is scaled to a typical size of 1.
     inputs: Affine
+    #: The switch of each row.
     owners: Array
-    #: Where each switch is first found among the terms' magnitudes, and each row in their inputs.
+    #: Where each switch is first found among the terms' magnitudes.
     firsts: Array
+    #: Where each row is found among the terms' inputs.
     rows: Array
     #: What each row was multiplied by.
     factors: Array
-    #: What a switch adds to the objective, to each budget, and to each other nonconvex row.
+    #: What each switch adds to the objective when it is on.
     costs: Array
+    #: What each switch adds to each budget, with a row for each budget.
     loads: Array
-    tolls: sp.csr_array
-    #: How much each budget can hold.
+    #: What each switch adds to each nonconvex constraint of the relaxed model.
+    constraint_weights: sp.csr_array
+    #: The right-hand side of each budget.
     limits: Array
-    #: The least distances from zero of a switch's row, below it and above.
+    #: Each switch's least distance from zero when on: below zero in row 0, and above in row 1.
     floors: Array
 
     @classmethod
     def of(cls, model: Model) -> "Switches | None":
         """Return a model's switches, if it has any."""
         form = model.form
-        counts, floors = [term for term in form.terms if is_count(term)], floors_of(form)
-        if not (counts or floors.columns.size):
+        counts = [term for term in form.terms if is_count(term)]
+        floors = floors_of(form)
+        n_floors = floors.columns.size
+        if not (counts or n_floors):
             return None
         is_budget = _budgets(form)
-        kept = ~(is_budget | floors.rows)
+        is_kept = ~(is_budget | floors.rows)
+
         # Every switch is in a term of the objective, whose surrogate can hold it at zero.
-        holders = [
-            t if t.coefficients is None else replace(t, weights=0 * t.weights, coefficients=None)
-            for t in counts
-        ]
-        if floors.columns.size:
-            held = Norms(Affine(selection(floors.columns, form.size), -floors.roots))
-            size = float(np.median(form.scaling.unit[floors.columns]))
-            holders.insert(0, Term(L0(), np.zeros(held.size), held, size=size))
-        sources = holders[: bool(floors.columns.size)] + counts
-        weights = np.concatenate([term.weights for term in sources])
-        weights[: floors.columns.size] = 1.0
-        labels, firsts = _distinct(form, holders, weights > 0)
+        floor_terms = [_floor_term(form, floors)] if n_floors else []
+        holders = floor_terms + [_in_objective(term) for term in counts]
+        stated_terms = floor_terms + counts
+        is_counted = np.concatenate([term.weights > 0 for term in stated_terms])
+        is_counted[:n_floors] = True
+        labels, firsts = _distinct(form, holders, is_counted)
         if not firsts.size:
             return None
-        parts = np.split(labels, np.cumsum([term.weights.size for term in holders[:-1]]))
+        term_labels = np.split(labels, np.cumsum([term.weights.size for term in holders[:-1]]))
+        costs, weights, limits = _coefficients(form, stated_terms, term_labels, firsts.size)
 
-        costs, loads = np.zeros(firsts.size), sp.csr_array((kept.size, firsts.size))
-        limits, others, their_labels = -form.dc_constraints.affine.offset, [], []
-        for term, own in zip(sources, parts, strict=True):
-            shares = np.bincount(own + 1, term.weights, firsts.size + 1)[1:]
-            if term.coefficients is None:
-                costs += shares
-                continue
-            loads += sp.csr_array(term.coefficients[:, None]) @ sp.csr_array(shares[None])
-            constants = term.weights @ ((own < 0) & (term.magnitudes(form.scaling.centre) > 0))
-            limits = limits - constants * term.coefficients
-            if term.coefficients[kept].any():
-                others.append(term)
-                their_labels.append(own)
-        others += [term for term in form.terms if not is_count(term)]
+        # A count stays in each nonconvex constraint that is not a budget.
+        relaxed_terms = list(holders)
+        relaxed_labels = list(term_labels)
+        for term, its_labels in zip(stated_terms, term_labels, strict=True):
+            if term.coefficients is not None and term.coefficients[is_kept].any():
+                relaxed_terms.append(term)
+                relaxed_labels.append(its_labels)
+        relaxed_terms += [term for term in form.terms if not is_count(term)]
 
-        sizes = np.concatenate([np.full(t.weights.size, t.argument.group) for t in holders])  # type: ignore[attr-defined]
-        is_first = np.isin(np.arange(sizes.size), firsts)
-        inputs = stack([term.argument.inputs for term in holders], form.size)
-        reach = inputs.reach(form.scaling.unit)
-        rows = np.flatnonzero(np.repeat(is_first, sizes) & (reach > 0))
-        inputs = inputs[rows] if rows.size < len(inputs) else inputs
-        factors = (1.0 if inputs.picks is None else np.sign(inputs.picks[1])) / reach[rows]
+        group_sizes = np.concatenate([np.full(t.weights.size, t.argument.group) for t in holders])  # type: ignore[attr-defined]
+        is_first = np.isin(np.arange(group_sizes.size), firsts)
+        inputs, rows, factors = _unit_rows(form, holders, np.repeat(is_first, group_sizes))
         distances = np.zeros((2, firsts.size))
-        distances[:, : floors.columns.size] = floors.distances / form.scaling.unit[floors.columns]
-        relaxed = _without(model, kept, holders + others)
+        distances[:, :n_floors] = floors.distances / form.scaling.unit[floors.columns]
         return cls(
-            *(relaxed, (*parts, *their_labels), inputs.rescaled(factors)),
-            *(np.repeat(labels, sizes)[rows], firsts, rows, factors),
-            *(costs, loads[is_budget].toarray(), loads[kept], limits[is_budget], distances),
+            relaxed=_without(model, is_kept, relaxed_terms),
+            labels=tuple(relaxed_labels),
+            inputs=inputs,
+            owners=np.repeat(labels, group_sizes)[rows],
+            firsts=firsts,
+            rows=rows,
+            factors=factors,
+            costs=costs,
+            loads=weights[is_budget].toarray(),
+            constraint_weights=weights[is_kept],
+            limits=limits[is_budget],
+            floors=distances,
         )
 
     @property
@@ -151,17 +155,18 @@ class Switches:
         return self.floors.max(axis=0) > 0
 
     @cached_property
-    def _has_toll(self) -> Array:
-        return abs(self.tolls).sum(axis=0) > 0
+    def _is_in_constraint(self) -> Array:
+        return abs(self.constraint_weights).sum(axis=0) > 0
 
     @cached_property
-    def can_join(self) -> Array:
+    def can_be_on(self) -> Array:
+        """Which switches have room for their floor on some side of zero."""
         return self.sides[0] | self.sides[1]
 
     @cached_property
-    def are_charged(self) -> Array:
+    def may_pay_to_drop(self) -> Array:
         """Which switches it could pay to turn off, though no budget asks for that."""
-        return (self.costs > 0) | self._has_toll | self.has_floor
+        return (self.costs > 0) | self._is_in_constraint | self.has_floor
 
     @cached_property
     def leave_convex(self) -> bool:
@@ -192,21 +197,28 @@ class Switches:
         return self.limits + ROUNDING * abs(self.limits) - self.loads @ (state != 0)
 
     def rounded(self, v: Array, effects: Array | float) -> Array:
-        """Return the state nearest the rows' values v. Budgets keep those of the most effect."""
-        falls = self.sides[0] & ((np.bincount(self.owners, v) < 0) | ~self.sides[1])
-        is_large = (
-            np.bincount(self.owners, abs(v)) > np.where(falls, self.floors[0], self.floors[1]) / 2
-        )
-        sizes = np.where(self.forced, np.inf, np.bincount(self.owners, (v * effects) ** 2))
-        order = np.argsort(-sizes, kind="stable")
-        order = order[(self.forced | (is_large & self.can_join))[order]]
+        """Return the state nearest the rows' values v, within the budgets.
+
+        Switches are taken greedily: the forced ones, and then by the norm of v·effects.
+        """
+        is_negative = self.sides[0] & ((np.bincount(self.owners, v) < 0) | ~self.sides[1])
+        floor = np.where(is_negative, self.floors[0], self.floors[1])
+        is_nearer_on = np.bincount(self.owners, abs(v)) > floor / 2
+        is_wanted = self.forced | (is_nearer_on & self.can_be_on)
+        priorities = np.where(self.forced, np.inf, np.bincount(self.owners, (v * effects) ** 2))
+        queue = np.argsort(-priorities, kind="stable")
+        queue = queue[is_wanted[queue]]
         state = np.zeros(self.count, dtype=np.int8)
         while True:
-            spare = self.spare(state)
-            if not (order := order[(spare >= self.loads[:, order].T).all(axis=1)]).size:
+            slack = self.spare(state)
+            fits_alone = (slack >= self.loads[:, queue].T).all(axis=1)
+            queue = queue[fits_alone]
+            if not queue.size:
                 return state
-            fits = (np.cumsum(self.loads[:, order].T, axis=0) <= spare).all(axis=1)
-            state[order[fits]], order = np.where(falls[order[fits]], -1, 1), order[~fits]
+            fits_in_turn = (np.cumsum(self.loads[:, queue].T, axis=0) <= slack).all(axis=1)
+            taken = queue[fits_in_turn]
+            state[taken] = np.where(is_negative[taken], -1, 1)
+            queue = queue[~fits_in_turn]
 
     def values(self, point: Point) -> Array:
         """Return the rows' values, with true zeros where the point's magnitudes have them."""
@@ -218,9 +230,11 @@ class Switches:
 
         Any other stays on: under an equality, it may only be waiting for a partner.
         """
-        is_held = np.bincount(self.owners, (self.bounds == 0).any(axis=0)) > 0
+        has_bound_at_zero = np.bincount(self.owners, (self.bounds == 0).any(axis=0)) > 0
         is_zero = np.bincount(self.owners, v != 0) == 0
-        return state * ~(is_zero & (is_held | (self.costs > 0)) & ~self._has_toll)
+        trimmed = state.copy()
+        trimmed[is_zero & (has_bound_at_zero | (self.costs > 0)) & ~self._is_in_constraint] = 0
+        return trimmed
 
     def floor_rows(self, state: Array) -> Affine:
         """Return the rows that are at most 0 where a state's floors are met."""
@@ -248,6 +262,51 @@ def _budgets(form: Form) -> Array:
     return sum(others, form.dc_constraints.variation(*form.scaling)) == 0
 
 
+def _floor_term(form: Form, floors: Floors) -> Term:
+    """Return a count of the entries that have floors, with weights of zero."""
+    entries = Norms(Affine(selection(floors.columns, form.size), -floors.roots))
+    size = float(np.median(form.scaling.unit[floors.columns]))
+    return Term(L0(), np.zeros(entries.size), entries, size=size)
+
+
+def _in_objective(term: Term) -> Term:
+    """Return a term of the objective as it is, and a constraint's as one with weights of zero."""
+    if term.coefficients is None:
+        return term
+    return replace(term, weights=0 * term.weights, coefficients=None)
+
+
+def _coefficients(
+    form: Form, terms: list[Term], term_labels: list[Array], n_switches: int
+) -> tuple[Array, sp.csr_array, Array]:
+    """Return the switches' costs, their weights in the nonconvex rows, and those rows' limits."""
+    costs = np.zeros(n_switches)
+    weights = sp.csr_array((len(form.dc_constraints), n_switches))
+    limits = -form.dc_constraints.affine.offset
+    for term, labels in zip(terms, term_labels, strict=True):
+        per_switch = np.bincount(labels + 1, term.weights, n_switches + 1)[1:]
+        if term.coefficients is None:
+            costs += per_switch
+            continue
+        weights += sp.csr_array(term.coefficients[:, None]) @ sp.csr_array(per_switch[None])
+        # A magnitude that is a nonzero constant has no switch, and is always counted.
+        is_always_on = (labels < 0) & (term.magnitudes(form.scaling.centre) > 0)
+        limits = limits - (term.weights @ is_always_on) * term.coefficients
+    return costs, weights, limits
+
+
+def _unit_rows(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Affine, Array, Array]:
+    """Return the terms' wanted inputs that vary, scaled to size 1, their indices and factors."""
+    inputs = stack([term.argument.inputs for term in terms], form.size)
+    sizes = inputs.reach(form.scaling.unit)
+    rows = np.flatnonzero(is_wanted & (sizes > 0))
+    if rows.size < len(inputs):
+        inputs = inputs[rows]
+    signs = 1.0 if inputs.picks is None else np.sign(inputs.picks[1])
+    factors = signs / sizes[rows]
+    return inputs.rescaled(factors), rows, factors
+
+
 def _distinct(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Array, Array]:
     """Return each magnitude's switch, and where each switch is first found.
 
@@ -258,7 +317,7 @@ def _distinct(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Array, A
     values = np.array([np.concatenate([a.value(a.inputs(x)) for a in atoms]) for x in points])
     wanted = np.flatnonzero(is_wanted & (np.ptp(values, axis=0) > 0))
     keys = np.diff(np.log(positive(values[:, wanted])), axis=0).round(10)
-    _, firsts, places = np.unique(keys[0] + 1j * keys[1], True, True)
+    _, firsts, places = np.unique(keys[0] + 1j * keys[1], return_index=True, return_inverse=True)
     labels = np.full(is_wanted.size, -1)
     labels[wanted] = np.argsort(np.argsort(firsts))[places]
     return labels, wanted[np.sort(firsts)]
@@ -282,6 +341,8 @@ def _without(model: Model, kept: Array, terms: list[Term]) -> Model:
         if link.block == "dc_constraints":
             own = kept[link.first : link.first + link.entries.size]
             link = link._replace(first=int(kept[: link.first].sum()), entries=link.entries[own])
-        links += [link] * (link.block != "dc_constraints" or link.entries.size > 0)
+            if not link.entries.size:
+                continue
+        links.append(link)
     rest = Function(rows.affine[places], convex, concave)
     return model.restated(replace(model.form, terms=tuple(terms), dc_constraints=rest), links)

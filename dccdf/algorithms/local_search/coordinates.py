@@ -1,4 +1,9 @@
-"""Coordinates v that begin with the switches' rows, so that a switch is off where they are zero."""
+"""A change of variables x = Bv + x₀, under which turning a switch off zeroes coordinates of v.
+
+The switches are groups of rows of an affine map Dx + d, such as `diff(x)`. The first coordinates
+of v are the values of those rows. The others span the null space of D, and are always free. So a
+state is a support in v, whatever was counted.
+"""
 
 import numpy as np
 import scipy.linalg as la
@@ -7,69 +12,100 @@ from dccdf.numerics import Array, dense
 from dccdf.problem.affine import Affine, product, scaled, selection, stack
 from dccdf.problem.switches import Switches
 
-#: A singular value of the switches' rows is rounding below this share of the largest.
-DEPENDENT = 1e-12
-#: Rows that combine entries of x are decomposed, which takes about this many seconds for each
-#: cube of their number.
-DECOMPOSING = 5e-10
+#: A singular value of D below this fraction of the largest is taken for rounding error.
+RANK_TOLERANCE = 1e-12
+#: The SVD of an n × n matrix takes about n³ times this many seconds.
+SVD_SECONDS_PER_CUBE = 5e-10
 
 
 class Coordinates:
-    """The map `x` from v, whose last entries are those that no switch holds."""
+    """The map from v to x, and the model's linear constraints in terms of v."""
+
+    #: The map v ↦ Bv + x₀.
+    x: Affine
+    #: The lower bounds on v in row 0, and the upper bounds in row 1.
+    bounds: Array
 
     def __init__(self, switches: Switches) -> None:
-        form, inputs = switches.relaxed.form, switches.inputs
-        (centre, unit), count = form.scaling, len(inputs)
-        ties = np.zeros((0, count))
-        #: Whether each coordinate is one entry of x.
-        self.is_bare = is_bare(switches)
-        if self.is_bare:
-            assert inputs.picks is not None
-            order = np.append(inputs.picks[0], np.delete(np.arange(form.size), inputs.picks[0]))
-            origin = centre.copy()
-            origin[order[:count]] = inputs.roots
-            self.x = Affine(selection(np.argsort(order), form.size, unit), origin)
-            self.bounds = ((np.array(form.bounds[:2]) - origin) / unit)[:, order]
-            general = form.inequalities[form.bounds.general]
+        form = switches.relaxed.form
+        n_rows = len(switches.inputs)
+        #: Whether each coordinate is one entry of x, shifted and scaled.
+        self.is_permutation = is_permutation(switches)
+        if self.is_permutation:
+            self.x, self.bounds = _by_permutation(switches)
+            dependencies = np.zeros((0, n_rows))
+            inequalities = form.inequalities[form.bounds.general]
         else:
-            left, values, right = la.svd(dense(scaled(inputs.matrix, 1.0, unit)))
-            rank = np.count_nonzero(values > DEPENDENT * values[0])
-            inverse, ties = right[:rank].T / values[:rank] @ left[:, :rank].T, left[:, rank:].T
-            basis = unit[:, None] * np.hstack([inverse, right[rank:].T])
-            self.x = Affine(basis, centre - unit * (inverse @ inputs(centre)))
-            free = np.tile([[-np.inf], [np.inf]], form.size - rank)
-            self.bounds, general = np.hstack([switches.bounds, free]), form.inequalities
+            self.x, self.bounds, dependencies = _by_pseudoinverse(switches)
+            inequalities = form.inequalities
         self.size = self.bounds.shape[1]
-        #: Each coordinate's switch. The free ones have one more, which is always on.
-        self.owners = np.pad(switches.owners, (0, self.size - count), constant_values=-1)
-        #: Where there are more rows than they have directions, they are tied to each other.
-        self.is_tied = len(ties) > 0
-        tied = Affine(np.pad(ties, ((0, 0), (0, self.size - count))), -ties @ inputs(centre))
-        self.equalities = stack([self.of(form.equalities), tied], self.size)
-        self.inequalities = self.of(general)
+        n_free = self.size - n_rows
+        #: Each coordinate's switch, or -1 for a free coordinate.
+        self.owners = np.pad(switches.owners, (0, n_free), constant_values=-1)
+        #: Whether the rows of D are linearly dependent. Equalities then keep v consistent.
+        self.has_dependent_rows = len(dependencies) > 0
+        consistency = Affine(
+            np.pad(dependencies, ((0, 0), (0, n_free))),
+            -dependencies @ switches.inputs(form.scaling.centre),
+        )
+        self.equalities = stack([self.of(form.equalities), consistency], self.size)
+        #: The inequalities that `bounds` does not state.
+        self.inequalities = self.of(inequalities)
 
     def of(self, rows: Affine) -> Affine:
-        """Return a map of x as one of v."""
+        """Return an affine map of x as a map of v."""
         if self.x.picks is None or not isinstance(rows.matrix, np.ndarray):
             return Affine(product(rows.matrix, self.x.matrix), rows(self.x.offset))
-        order = np.argsort(self.x.picks[0])  # far quicker than a product of dense and sparse
+        # Permuting the columns is far quicker than a product of dense and sparse matrices.
+        columns, factors = self.x.picks
+        order = np.argsort(columns)
         matrix = rows.matrix.take(order, axis=1)
-        matrix *= self.x.picks[1][order]
+        matrix *= factors[order]
         return Affine(matrix, rows(self.x.offset))
 
     def support(self, state: Array) -> Array:
         """Return the coordinates that a state lets be nonzero."""
-        return np.append(state, 1).take(self.owners).nonzero()[0]
+        is_on = np.append(state, 1)  # the owner -1 of a free coordinate selects this last entry
+        return is_on.take(self.owners).nonzero()[0]
 
 
-def is_bare(switches: Switches) -> bool:
-    """Return whether the switches' rows are distinct entries of x."""
+def is_permutation(switches: Switches) -> bool:
+    """Return whether the rows of D pick distinct entries of x."""
     picks = switches.inputs.picks
     return picks is not None and np.bincount(picks[0]).max() == 1
 
 
 def cost(switches: Switches) -> float:
-    """Return about how many seconds the coordinates take to find."""
+    """Return the estimated seconds that `Coordinates(switches)` takes."""
     if switches.inputs.is_operator:
         return np.inf
-    return 0.0 if is_bare(switches) else DECOMPOSING * float(max(switches.inputs.matrix.shape)) ** 3
+    if is_permutation(switches):
+        return 0.0
+    return SVD_SECONDS_PER_CUBE * float(max(switches.inputs.matrix.shape)) ** 3
+
+
+def _by_permutation(switches: Switches) -> tuple[Affine, Array]:
+    """Return the map that puts the switches' entries of x first, and the bounds on v."""
+    form, inputs = switches.relaxed.form, switches.inputs
+    centre, unit = form.scaling
+    assert inputs.picks is not None
+    switched = inputs.picks[0]
+    order = np.append(switched, np.delete(np.arange(form.size), switched))
+    origin = centre.copy()
+    origin[switched] = inputs.roots
+    to_x = Affine(selection(np.argsort(order), form.size, unit), origin)
+    bounds = (np.array([form.bounds.lower, form.bounds.upper]) - origin) / unit
+    return to_x, bounds[:, order]
+
+
+def _by_pseudoinverse(switches: Switches) -> tuple[Affine, Array, Array]:
+    """Return the map with B = [D⁺, null(D)], the bounds on v, and D's left null space as rows."""
+    form, inputs = switches.relaxed.form, switches.inputs
+    centre, unit = form.scaling
+    U, singular_values, Vt = la.svd(dense(scaled(inputs.matrix, 1.0, unit)))
+    rank = np.count_nonzero(singular_values > RANK_TOLERANCE * singular_values[0])
+    pseudoinverse = Vt[:rank].T / singular_values[:rank] @ U[:, :rank].T
+    basis = unit[:, None] * np.hstack([pseudoinverse, Vt[rank:].T])
+    to_x = Affine(basis, centre - unit * (pseudoinverse @ inputs(centre)))
+    unbounded = np.tile([[-np.inf], [np.inf]], form.size - rank)
+    return to_x, np.hstack([switches.bounds, unbounded]), U[:, rank:].T

@@ -1,4 +1,10 @@
-"""A quadratic model of any subproblem's Lagrangian, from its solution and its multipliers."""
+"""Build a quadratic model of any subproblem's Lagrangian from its solution and its multipliers.
+
+Swaps are scored on a quadratic, and the loss may be any convex function. The gradient is read from
+the optimality conditions. The curvature is a secant estimate, as in iteratively reweighted least
+squares: a part with the residual r and the multiplier y is modelled as ½ (|y| / |r|) r², whose
+slope at r is |y|.
+"""
 
 from typing import Any
 
@@ -6,7 +12,7 @@ import numpy as np
 
 from dccdf.algorithms.local_search.candidate import Surroundings
 from dccdf.algorithms.local_search.coordinates import Coordinates
-from dccdf.algorithms.local_search.swaps import stiffened
+from dccdf.algorithms.local_search.swaps import with_equality_penalty
 from dccdf.numerics import PRECISION, Array, positive
 from dccdf.problem.affine import Affine, selection
 from dccdf.problem.atoms import Norms
@@ -15,9 +21,9 @@ from dccdf.problem.squares import Squares
 from dccdf.problem.subproblem import Multipliers
 from dccdf.problem.switches import Switches
 
-#: Unless all atoms are squares or one length, each switch is given this share of the curvature at
-#: which a typical pull would move it by its size.
-DAMPING = 0.1
+#: The secant model of a nonsmooth loss can be flat along a switch, so a ridge is added to it. This
+#: is the ridge over the mean absolute gradient. At 1, a typical Newton step would be one unit.
+RELATIVE_RIDGE = 0.1
 
 
 def surroundings(
@@ -28,42 +34,101 @@ def surroundings(
     point: Point,
     multipliers: Multipliers,
 ) -> Surroundings:
-    """Return the model around a state's point. The form is the relaxed one, perhaps with floors."""
+    """Return the model around a state's point. `form` is the relaxed one, perhaps with floors."""
+    negative_gradient = _negative_gradient(switches, coordinates, form, multipliers)
+    blocks = [coordinates.of(block) for block in _secant_blocks(form, point.x, multipliers)]
+    if _needs_ridge(form):
+        typical_slope = np.mean(abs(negative_gradient)) or switches.worth
+        blocks.append(_ridge_block(switches, coordinates, RELATIVE_RIDGE * typical_slope))
+    squares = Squares(blocks, np.zeros(coordinates.size))
+    hessian = with_equality_penalty(squares, blocks, coordinates.equalities)
 
-    def given(key: Any) -> Array:
-        return multipliers.get(key, np.zeros(len(getattr(key, "inputs", key))))
-
-    # What holds a switch, its slope or its bounds, balances the rest of the Lagrangian.
-    pull = np.concatenate([given(term.argument) for term in switches.holders])
-    pull, rows = pull[switches.rows] / switches.factors, switches.owners.size
-    forces, general = given(form.inequalities), form.bounds.general
-    if coordinates.is_bare and forces.size:
-        held = np.where(np.isin(np.arange(forces.size), general), 0.0, forces)
-        pull += coordinates.x.adjoint(form.inequalities.adjoint(held))[:rows]
-
-    atoms = [a for _, a in form.objective.convex + form.convex.convex + form.dc_constraints.convex]
-    blocks = [_secant(part, given(part), point.x, form) for part in (*atoms, *form.cones)]
-    if general.size:
-        active = form.inequalities[general]
-        curvatures = abs(forces[general]) / positive(active.reach(form.scaling.unit))
-        blocks.append(active.rescaled(np.sqrt(curvatures)))
-    blocks = [coordinates.of(block) for block in blocks]
-    if not (atoms and all(isinstance(a, Norms) and (a.degree == 2 or a.size == 1) for a in atoms)):
-        root = np.sqrt(DAMPING * (np.mean(abs(pull)) or switches.worth))
-        blocks.append(Affine(selection(np.arange(rows), coordinates.size, root), np.zeros(rows)))
-    metric = stiffened(Squares(blocks, np.zeros(coordinates.size)), blocks, coordinates.equalities)
-
-    v, pull = (np.pad(own, (0, coordinates.size - rows)) for own in (switches.values(point), pull))
+    n_free = coordinates.size - switches.owners.size
+    v = np.pad(switches.values(point), (0, n_free))
     support = coordinates.support(state)
-    strays = np.setdiff1d(np.flatnonzero(v), support)
-    prices = switches.costs + given(form.dc_constraints) @ switches.tolls
-    return Surroundings(support, v[support], pull, metric, prices, (strays, v[strays]))
+    off_support = np.setdiff1d(np.flatnonzero(v), support)
+    constraint_costs = _multiplier(multipliers, form.dc_constraints) @ switches.constraint_weights
+    return Surroundings(
+        support=support,
+        v=v[support],
+        negative_gradient=np.pad(negative_gradient, (0, n_free)),
+        hessian=hessian,
+        switch_costs=switches.costs + constraint_costs,
+        off_support=off_support,
+        off_support_values=v[off_support],
+    )
 
 
-def _secant(part: Any, slopes: Array, x: Array, form: Form) -> Affine:
-    """Return the rows whose squares are as steep at x as an atom or a cone is. Squares are kept."""
+def _multiplier(multipliers: Multipliers, part: Any) -> Array:
+    """Return the multipliers of an atom's inputs or of a constraint's rows, by default zeros."""
+    rows = getattr(part, "inputs", part)
+    return multipliers.get(part, np.zeros(len(rows)))
+
+
+def _negative_gradient(
+    switches: Switches, coordinates: Coordinates, form: Form, multipliers: Multipliers
+) -> Array:
+    """Return minus the Lagrangian's gradient in the switches' rows, without their own terms.
+
+    At a solution the whole gradient is zero. So this is the sum of the parts that are left out:
+    the subgradients of the penalties on the switches, and the multipliers of their bounds.
+    """
+    subgradients = np.concatenate(
+        [_multiplier(multipliers, term.argument) for term in switches.holders]
+    )
+    negative_gradient = subgradients[switches.rows] / switches.factors
+    duals = _multiplier(multipliers, form.inequalities)
+    if coordinates.is_permutation and duals.size:
+        is_general = np.isin(np.arange(duals.size), form.bounds.general)
+        bound_duals = np.where(is_general, 0.0, duals)
+        from_bounds = coordinates.x.adjoint(form.inequalities.adjoint(bound_duals))
+        negative_gradient += from_bounds[: switches.owners.size]
+    return negative_gradient
+
+
+def _secant_blocks(form: Form, x: Array, multipliers: Multipliers) -> list[Affine]:
+    """Return maps of x whose squares model the convex atoms, the cones and the inequalities."""
+    blocks = [
+        _secant_block(part, _multiplier(multipliers, part), x, form)
+        for part in (*_convex_atoms(form), *form.cones)
+    ]
+    general = form.bounds.general
+    if general.size:
+        # An active row has no residual, so its typical size stands for |r|.
+        rows = form.inequalities[general]
+        duals = _multiplier(multipliers, form.inequalities)[general]
+        curvatures = abs(duals) / positive(rows.reach(form.scaling.unit))
+        blocks.append(rows.rescaled(np.sqrt(curvatures)))
+    return blocks
+
+
+def _secant_block(part: Any, slopes: Array, x: Array, form: Form) -> Affine:
+    """Return the inputs r of an atom or a cone, times √(‖slopes‖ / ‖r‖). A square stays itself."""
     rows = part.inputs
-    values = np.maximum(abs(rows(x)), PRECISION * rows.reach(form.scaling.unit))
-    groups = part if isinstance(part, Norms) and part.degree == 2 else Norms(rows, len(rows))
-    curvatures = groups.lengths(slopes) / positive(groups.lengths(values))
+    residuals = np.maximum(abs(rows(x)), PRECISION * rows.reach(form.scaling.unit))
+    is_squared = isinstance(part, Norms) and part.degree == 2
+    groups = part if is_squared else Norms(rows, len(rows))
+    curvatures = groups.lengths(slopes) / positive(groups.lengths(residuals))
     return rows.rescaled(np.sqrt(groups.repeated(curvatures)))
+
+
+def _convex_atoms(form: Form) -> list[Any]:
+    weighted_atoms = form.objective.convex + form.convex.convex + form.dc_constraints.convex
+    return [atom for _, atom in weighted_atoms]
+
+
+def _needs_ridge(form: Form) -> bool:
+    """Return False only if there are atoms, and each is a square or a single Euclidean norm."""
+    atoms = _convex_atoms(form)
+    if not atoms:
+        return True
+    return not all(
+        isinstance(atom, Norms) and (atom.degree == 2 or atom.size == 1) for atom in atoms
+    )
+
+
+def _ridge_block(switches: Switches, coordinates: Coordinates, curvature: float) -> Affine:
+    """Return the map of v whose squares add a curvature to each of the switches' rows."""
+    n_rows = switches.owners.size
+    matrix = selection(np.arange(n_rows), coordinates.size, np.sqrt(curvature))
+    return Affine(matrix, np.zeros(n_rows))

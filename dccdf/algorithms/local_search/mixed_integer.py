@@ -1,12 +1,19 @@
-"""The linear part of a model as a mixed-integer program, for a short branch and bound.
+"""State the linear part of a model as a mixed-integer program, for a short branch and bound.
 
-A switch is tied to its binary variable only as far as bounds allow, and all that is not linear is
-left out. So the program is a relaxation, and if it has no solution then neither has the model.
+Each switch gets two binary variables: `negative` for the state -1, and `positive` for the state 1.
+A row r of the switch, with the floors f₋ and f₊ and the implied bounds l ≤ 0 ≤ u, is tied to them
+by big-M constraints:
+
+    l·negative + f₊·positive  ≤  r  ≤  u·positive − f₋·negative,      negative + positive ≤ 1.
+
+A switch without a floor has no state -1, and l takes the place of f₊. A side on which r has no
+bound is left out, and so is all that is not linear. So the program is a relaxation, and if it has
+no solution then neither has the model.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -20,150 +27,238 @@ from dccdf.problem.affine import Affine, scaled, selection, stack
 from dccdf.problem.form import Form, Scaling
 from dccdf.problem.switches import Switches
 
-#: The search is given so many nodes, and no program with more nonzeros.
-NODES, MAX_NONZEROS = 200, 1e5
-#: A model that is linear altogether is optimised too, up to so many switches and nonzeros. Its
-#: root node then takes no longer than a walk.
-FEW_SWITCHES, FEW_NONZEROS = 150, 1000
-#: For that, an entry without bounds is kept within this multiple of a known point's largest.
-REACH = 3.0
-#: Bounds are tightened by the rows so many times. One beyond so many units is of no use.
-ROUNDS, FAR = 3, 1e5
+#: The limit on branch and bound. It is in nodes, so that no result depends on the machine's speed.
+MAX_NODES = 200
+#: A feasible point is sought for up to this many coefficients, which limits the work of a node.
+MAX_NONZEROS_FOR_FEASIBILITY = 1e5
+#: A linear model is also optimised, up to this many switches. Within this limit and the next, the
+#: root node takes no longer than a tabu search.
+MAX_SWITCHES_FOR_OPTIMALITY = 150
+#: The limit on such a model's coefficients.
+MAX_NONZEROS_FOR_OPTIMALITY = 1000
+#: Optimising needs a big M for every entry. An unbounded one gets this multiple of a known point's
+#: largest entry.
+ARTIFICIAL_BOUND_FACTOR = 3.0
+#: Passes of bound tightening. Each carries a bound through one more constraint.
+TIGHTENING_PASSES = 3
+#: A bound beyond this, in scaled units, is too weak to serve as a big M, and counts as none.
+MAX_BIG_M = 1e5
+
+
+class _Constraints(NamedTuple):
+    """The rows on_x·x + on_negative·negative + on_positive·positive ≤ upper."""
+
+    on_x: Any
+    on_negative: Any
+    on_positive: Any
+    upper: Array
 
 
 def feasible_point(switches: Switches, deadline: float) -> Array | None:
-    """Return a solution's x, or None if none was found. Raise if there is none."""
-    if _nonzeros(switches) > MAX_NONZEROS:
+    """Return an x that the program allows, or None. Raise `InfeasibleError` if none exists."""
+    if _count_nonzeros(switches) > MAX_NONZEROS_FOR_FEASIBILITY:
         return None
-    rows = _rows(form := _form(switches))
+    form = _integer_preserving_form(switches)
+    rows = _linear_rows(form)
     costs = np.zeros(form.size + 2 * switches.count)
-    x, bound = _solved(switches, form, rows, _implied_bounds(rows), costs, deadline)
-    if bound == np.inf and is_within_tolerances(form):
+    x, dual_bound = _branch_and_bound(switches, form, rows, _implied_bounds(rows), costs, deadline)
+    if dual_bound == np.inf and is_within_tolerances(form):
         raise InfeasibleError
     return x
 
 
 def lowest_point(switches: Switches, near: Array, deadline: float) -> tuple[Array, float] | None:
     """Return the best x found for a small linear model, and a lower bound on its objective."""
-    form = _form(switches)
-    is_linear = not (form.objective.atoms or len(form.convex) or form.dc_constraints.atoms)
-    is_small = switches.count <= FEW_SWITCHES and _nonzeros(switches) <= FEW_NONZEROS
-    if not (is_linear and is_small) or form.cones or len(form.terms) > len(switches.labels):
+    form = _integer_preserving_form(switches)
+    if not (_is_linear(switches, form) and _is_small(switches)):
         return None
-    box, linear = _implied_bounds(rows := _rows(form)), _scaled(form, form.objective.affine)
-    is_open, reach = abs(box) >= FAR, REACH * max(norm_inf(form.scaling.apply(near)), 1.0)
-    costs = np.concatenate([linear.adjoint(np.ones(1)), switches.costs, switches.costs])
-    box, size = np.where(is_open, np.clip(box, -reach, reach), box), norm_inf(costs) or 1.0
-    x, bound = _solved(switches, form, rows, box, costs / size, deadline)
-    return None if x is None else (x, -np.inf if is_open.any() else size * bound + linear.offset[0])
+    rows = _linear_rows(form)
+    box = _implied_bounds(rows)
+    is_unbounded = abs(box) >= MAX_BIG_M
+    radius = ARTIFICIAL_BOUND_FACTOR * max(norm_inf(form.scaling.apply(near)), 1.0)
+    box = np.where(is_unbounded, np.clip(box, -radius, radius), box)
+
+    objective = _in_scaled_units(form, form.objective.affine)
+    costs = np.concatenate([objective.adjoint(np.ones(1)), switches.costs, switches.costs])
+    cost_scale = norm_inf(costs) or 1.0
+    x, dual_bound = _branch_and_bound(switches, form, rows, box, costs / cost_scale, deadline)
+    if x is None:
+        return None
+    if is_unbounded.any():  # the artificial bounds may have cut off the optimum
+        return x, -np.inf
+    return x, cost_scale * dual_bound + objective.offset[0]
 
 
-def _solved(
+def _is_linear(switches: Switches, form: Form) -> bool:
+    """Return whether the program states the whole model."""
+    has_atoms = form.objective.atoms or len(form.convex) or form.dc_constraints.atoms
+    has_other_penalties = len(form.terms) > len(switches.labels)
+    return not (has_atoms or form.cones or has_other_penalties)
+
+
+def _is_small(switches: Switches) -> bool:
+    return (
+        switches.count <= MAX_SWITCHES_FOR_OPTIMALITY
+        and _count_nonzeros(switches) <= MAX_NONZEROS_FOR_OPTIMALITY
+    )
+
+
+def _branch_and_bound(
     switches: Switches, form: Form, rows: Affine, box: Array, costs: Array, deadline: float
 ) -> tuple[Array | None, float]:
-    """Return the best x and a lower bound, which is infinite if there is none.
+    """Return HiGHS's incumbent x, if any, and its dual bound, which is +∞ if no x exists.
 
-    The variables are x, whether each switch is below its gap, and whether it is otherwise on.
+    The columns are the scaled x, which lies in `box`, then `negative`, and then `positive`.
     """
-    count = switches.count
-    sizes, each = positive(switches.loads.max(axis=1)), sp.eye_array(count)
-    budgets, limits = switches.loads / sizes[:, None], switches.spare(np.zeros(count)) / sizes
-    parts = [
-        (rows.matrix, (len(rows), count), (len(rows), count), -rows.offset),
-        ((len(budgets), form.size), budgets, budgets, limits),
-        ((count, form.size), each, each, np.ones(count)),
-        *_links(switches, form, box),
-    ]
-    if len(form.dc_constraints) and not form.dc_constraints.atoms:
-        own = _scaled(form, form.dc_constraints.affine.rescaled(1 / form.dc_scales))
-        parts.append((own.matrix, *[scaled(switches.tolls, 1 / form.dc_scales)] * 2, -own.offset))
-    M = sp.block_array(
-        [[sp.csr_array(block) for block in part[:3]] for part in parts], format="csr"
-    )
-    ceiling, (lower, upper) = np.concatenate([part[3] for part in parts]), np.sort(box, axis=0)
+    matrix, row_upper = _assemble(list(_constraints(switches, form, rows, box)))
+    row_lower = np.full(row_upper.size, -np.inf)
+    lower, upper = np.sort(box, axis=0)
+    n_binaries = 2 * switches.count
+    columns = np.arange(costs.size)
+    is_integer = np.append(form.integer, np.ones(n_binaries, dtype=bool))
 
-    highs, columns = highspy.Highs(), np.arange(costs.size)
-    options = {"output_flag": False, "mip_max_nodes": NODES, "mip_rel_gap": 0.0}
-    for option in (*options.items(), ("time_limit", seconds_left(deadline))):
-        highs.setOptionValue(*option)
-    highs.addVars(costs.size, np.pad(lower, (0, 2 * count)), np.append(upper, switches.sides))
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("mip_max_nodes", MAX_NODES)
+    highs.setOptionValue("mip_rel_gap", 0.0)
+    highs.setOptionValue("time_limit", seconds_left(deadline))
+    highs.addVars(costs.size, np.pad(lower, (0, n_binaries)), np.append(upper, switches.sides))
     highs.changeColsCost(costs.size, columns, costs)
-    highs.changeColsIntegrality(costs.size, columns, np.append(form.integer, [True] * 2 * count))
-    floor = np.full(ceiling.size, -np.inf)
-    highs.addRows(ceiling.size, floor, ceiling, M.nnz, M.indptr, M.indices, M.data)
+    highs.changeColsIntegrality(costs.size, columns, is_integer)
+    highs.addRows(
+        row_upper.size, row_lower, row_upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
+    )
     highs.run()
+
     if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
         return None, np.inf
-    if not (found := highs.getSolution()).value_valid:
+    solution = highs.getSolution()
+    if not solution.value_valid:
         return None, -np.inf
-    x = form.scaling.invert(np.array(found.col_value[: form.size]))
+    x = form.scaling.invert(np.array(solution.col_value[: form.size]))
     return x, highs.getInfo().mip_dual_bound
 
 
-def _form(switches: Switches) -> Form:
-    """Return the relaxed form, scaled so that whole entries stay whole."""
+def _assemble(blocks: list[_Constraints]) -> tuple[sp.csr_array, Array]:
+    """Return the matrix and the upper bounds of all the rows."""
+    matrices = [
+        [sp.csr_array(block.on_x), sp.csr_array(block.on_negative), sp.csr_array(block.on_positive)]
+        for block in blocks
+    ]
+    return sp.block_array(matrices, format="csr"), np.concatenate([block.upper for block in blocks])
+
+
+def _constraints(
+    switches: Switches, form: Form, rows: Affine, box: Array
+) -> Iterator[_Constraints]:
+    """Yield the program's rows, a kind at a time."""
+    count = switches.count
+    no_binaries = sp.csr_array((len(rows), count))
+    yield _Constraints(rows.matrix, no_binaries, no_binaries, -rows.offset)
+
+    # The budgets, each scaled to a largest weight of 1.
+    largest = positive(switches.loads.max(axis=1))
+    weights = switches.loads / largest[:, None]
+    limits = switches.spare(np.zeros(count)) / largest
+    yield _Constraints(sp.csr_array((len(weights), form.size)), weights, weights, limits)
+
+    # A switch is on at most one side of zero.
+    identity = sp.eye_array(count)
+    yield _Constraints(sp.csr_array((count, form.size)), identity, identity, np.ones(count))
+
+    yield from _big_m_constraints(switches, form, box)
+
+    # Nonconvex rows that are a count plus an affine function.
+    if len(form.dc_constraints) and not form.dc_constraints.atoms:
+        affine = _in_scaled_units(form, form.dc_constraints.affine.rescaled(1 / form.dc_scales))
+        weights = scaled(switches.constraint_weights, 1 / form.dc_scales)
+        yield _Constraints(affine.matrix, weights, weights, -affine.offset)
+
+
+def _big_m_constraints(switches: Switches, form: Form, box: Array) -> Iterator[_Constraints]:
+    """Yield the rows that tie the binary variables to x."""
+    inputs = _in_scaled_units(form, switches.inputs)
+    owners = switches.owners
+    lowest = inputs.offset + _least_products(inputs.matrix, box).sum(axis=1)
+    highest = inputs.offset - _least_products(-inputs.matrix, box).sum(axis=1)
+
+    # A switch with a row that cannot be zero is on.
+    is_forced = np.bincount(owners, (lowest > FEASIBLE) | (highest < -FEASIBLE)) > 0
+    identity = sp.eye_array(switches.count)
+    no_x = sp.csr_array((switches.count, form.size))
+    yield _Constraints(no_x, -identity, -identity, np.where(is_forced, -1.0, 0.0))
+
+    def one_side(sign: int, big_m: Array, on_negative: Array, on_positive: Array) -> _Constraints:
+        """Return sign·r + on_negative·negative + on_positive·positive ≤ 0, where r is bounded."""
+        bounded = np.flatnonzero(big_m < MAX_BIG_M)
+        return _Constraints(
+            on_x=sign * inputs.matrix[bounded],
+            on_negative=selection(owners[bounded], switches.count, on_negative[bounded]),
+            on_positive=selection(owners[bounded], switches.count, on_positive[bounded]),
+            upper=-sign * inputs.offset[bounded],
+        )
+
+    floor_below, floor_above = np.nan_to_num(switches.floors[:, owners], posinf=0.0)
+    lower = np.minimum(lowest, 0)
+    upper = np.maximum(highest, 0)
+    lower_if_positive = np.where(switches.has_floor[owners], floor_above, lower)
+    yield one_side(1, big_m=highest, on_negative=floor_below, on_positive=-upper)
+    yield one_side(-1, big_m=-lowest, on_negative=lower, on_positive=lower_if_positive)
+
+
+def _integer_preserving_form(switches: Switches) -> Form:
+    """Return the relaxed form, with its integer entries neither shifted nor scaled."""
     form = switches.relaxed.form
-    (centre, unit), is_whole = form.scaling, form.integer
-    return replace(form, scaling=Scaling(centre * ~is_whole, np.where(is_whole, 1.0, unit)))
+    centre = np.where(form.integer, 0.0, form.scaling.centre)
+    unit = np.where(form.integer, 1.0, form.scaling.unit)
+    return replace(form, scaling=Scaling(centre, unit))
 
 
-def _nonzeros(switches: Switches) -> float:
+def _count_nonzeros(switches: Switches) -> float:
+    """Return how many coefficients the linear constraints and the switches' rows have."""
     form = switches.relaxed.form
     blocks = form.equalities, form.inequalities, switches.inputs
     return sum(np.inf if block.is_operator else block.nonzeros for block in blocks)
 
 
-def _rows(form: Form) -> Affine:
+def _linear_rows(form: Form) -> Affine:
     """Return the linear constraints as rows ≤ 0 of length 1, on the scaled entries."""
-    opposite = form.equalities.rescaled(-np.ones(len(form.equalities)))
-    rows = stack([form.equalities, opposite, form.inequalities], form.size)
-    return _scaled(form, rows.rescaled(1 / positive(rows.reach(form.scaling.unit))))
+    negated_equalities = form.equalities.rescaled(-np.ones(len(form.equalities)))
+    rows = stack([form.equalities, negated_equalities, form.inequalities], form.size)
+    return _in_scaled_units(form, rows.rescaled(1 / positive(rows.reach(form.scaling.unit))))
 
 
-def _links(switches: Switches, form: Form, box: Array) -> Iterator[tuple[Any, ...]]:
-    """Yield the rows that tie the switches to x: its block, the binaries' two, and the ceiling."""
-    inputs, owners = _scaled(form, switches.inputs), switches.owners
-    least = inputs.offset + _terms(inputs.matrix, box).sum(axis=1)
-    most = inputs.offset - _terms(-inputs.matrix, box).sum(axis=1)
-    is_forced = np.bincount(owners, (least > FEASIBLE) | (most < -FEASIBLE)) > 0
-    each = sp.eye_array(switches.count)
-    yield (switches.count, box.shape[1]), -each, -each, -1.0 * is_forced
-
-    floors, fall = np.nan_to_num(switches.floors[:, owners], posinf=0.0), np.minimum(least, 0)
-    upwards = 1, most, floors[0], -np.maximum(most, 0)
-    downwards = -1, -least, fall, np.where(switches.has_floor[owners], floors[1], fall)
-    for sign, reach, *factors in (upwards, downwards):
-        own = np.flatnonzero(reach < FAR)
-        binaries = (selection(owners[own], switches.count, side[own]) for side in factors)
-        yield sign * inputs.matrix[own], *binaries, -sign * inputs.offset[own]
-
-
-def _scaled(form: Form, rows: Affine) -> Affine:
+def _in_scaled_units(form: Form, rows: Affine) -> Affine:
+    """Return a map of x as a sparse map of (x − centre) / unit."""
     matrix = sp.csr_array(scaled(rows.matrix, 1.0, form.scaling.unit))
     matrix.eliminate_zeros()
     return Affine(matrix, rows(form.scaling.centre))
 
 
-def _terms(M: sp.csr_array, box: Array) -> sp.csr_array:
-    """Return the least value of each entry of M times its entry of x."""
-    return sp.csr_array(
-        (M.data * box[(M.data < 0).astype(int), M.indices], M.indices, M.indptr), M.shape
-    )
+def _least_products(M: sp.csr_array, box: Array) -> sp.csr_array:
+    """Return the matrix of the least values of Mᵢⱼ·xⱼ, for box[0] ≤ x ≤ box[1]."""
+    minimising_end = (M.data < 0).astype(int)
+    products = M.data * box[minimising_end, M.indices]
+    return sp.csr_array((products, M.indices, M.indptr), M.shape)
 
 
 def _implied_bounds(rows: Affine) -> Array:
-    """Return the bounds that rows ≤ 0 put on each entry, given those on the others."""
+    """Return the lower and upper bounds on x that follow from Mx + b ≤ 0, by bound tightening.
+
+    Row i implies that Mᵢⱼ·xⱼ ≤ −(bᵢ + the least value of its other products).
+    """
     M = rows.matrix
-    box, owners = (
-        np.tile([[-np.inf], [np.inf]], M.shape[1]),
-        np.repeat(np.arange(M.shape[0]), np.diff(M.indptr)),
-    )
-    for _ in range(ROUNDS):
-        least = _terms(M, box).data
-        is_open = np.isinf(least)
-        least = np.where(is_open, 0.0, least)
-        others = (np.bincount(owners, least, len(rows)) + rows.offset)[owners] - least
-        is_known = np.bincount(owners, is_open, len(rows))[owners] == is_open
-        for side, (pick, own) in enumerate(((np.maximum, M.data < 0), (np.minimum, M.data > 0))):
-            pick.at(box[side], M.indices[own & is_known], (-others / M.data)[own & is_known])
+    box = np.tile([[-np.inf], [np.inf]], M.shape[1])
+    row_of = np.repeat(np.arange(M.shape[0]), np.diff(M.indptr))  # for each stored coefficient
+    for _ in range(TIGHTENING_PASSES):
+        least = _least_products(M, box).data
+        is_infinite = np.isinf(least)
+        least = np.where(is_infinite, 0.0, least)
+        least_of_others = (np.bincount(row_of, least, len(rows)) + rows.offset)[row_of] - least
+        n_infinite_others = np.bincount(row_of, is_infinite, len(rows))[row_of] - is_infinite
+        bounds = -least_of_others / M.data
+        is_lower = (M.data < 0) & (n_infinite_others == 0)
+        is_upper = (M.data > 0) & (n_infinite_others == 0)
+        np.maximum.at(box[0], M.indices[is_lower], bounds[is_lower])
+        np.minimum.at(box[1], M.indices[is_upper], bounds[is_upper])
     return box

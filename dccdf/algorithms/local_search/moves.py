@@ -1,4 +1,10 @@
-"""A state's neighbours, which drop a switch, add one or do both, in the order of their scores."""
+"""List a state's neighbours for the tabu search, the most promising first.
+
+A move drops one switch, adds one, or does both. Its *score* is the change of the objective that
+the quadratic model predicts. Scores are held in a table, with a row for each switch that is on and
+a column for each that may enter. The last row drops nothing, and the last column adds nothing.
+A move that is not allowed has the score +∞.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,19 +13,22 @@ import numpy as np
 
 from dccdf.algorithms.local_search.candidate import Surroundings
 from dccdf.algorithms.local_search.coordinates import Coordinates
-from dccdf.algorithms.local_search.swaps import Swaps
+from dccdf.algorithms.local_search.swaps import Swaps, SwapTable
 from dccdf.numerics import Array
 from dccdf.problem.switches import Switches
 
-#: Among many switches, only so many of the most promising may come in, until the pool is renewed.
-POOL = 50
+#: Scoring every switch at every step is slow in a large model. So a *candidate list* is kept of
+#: those with the best scores. Its length is this, plus the number of switches that are on.
+CANDIDATE_LIST_SIZE = 50
 
 
 class Move(NamedTuple):
-    #: The change of the objective, by the quadratic model.
+    """A step to a neighbouring state."""
+
     score: float
-    #: Which of the switches that are on it drops, by their order. The last is none.
+    #: The move's row in the table, which tells what it drops.
     row: int
+    #: The state after the move.
     state: Array
 
 
@@ -27,85 +36,140 @@ class Moves:
     """Lists the moves that keep to the budgets."""
 
     def __init__(self, switches: Switches, coordinates: Coordinates) -> None:
-        self._switches, self._coordinates = switches, coordinates
-        self._all = self._pool = Swaps(switches, coordinates, np.arange(switches.count))
-        #: The most that the switches may cost in all. Dearer states cannot beat the best one.
+        self._switches = switches
+        self._coordinates = coordinates
+        self._all_swaps = Swaps(switches, coordinates, np.arange(switches.count))
+        #: Scores the switches on the candidate list, or all of them if there is no list.
+        self._swaps = self._all_swaps
+        #: The most that the switches may cost in all. A dearer state cannot beat the incumbent.
         self.affordable = np.inf
 
-    def renew(self) -> None:
-        """Let the next list consider every switch."""
-        self._pool = self._all
+    def reset_candidate_list(self) -> None:
+        """Let the next call of `ranked` score every switch, and choose a new candidate list."""
+        self._swaps = self._all_swaps
 
-    def cost(self, around: Surroundings) -> float:
-        """Return about how many seconds a list takes."""
-        size, others = around.support.size, self._pool.among.size
-        return 1e-4 + 1e-8 * size * others + 1e-10 * size**2 * (size + others)
+    def estimated_seconds(self, model: Surroundings) -> float:
+        """Return the time of `ranked`: an overhead, the table, and the linear algebra."""
+        size = model.support.size
+        n_entering = self._swaps.entering.size
+        return 1e-4 + 1e-8 * size * n_entering + 1e-10 * size**2 * (size + n_entering)
 
-    def weakest(self, around: Surroundings) -> float:
+    def weakest(self, model: Surroundings) -> float:
         """Return the least that the loss would rise if one switch were dropped."""
-        return float(self._pool.changes(around)[1][:-1, -1].min(initial=np.inf))
+        drops = self._swaps.table(model).changes[:-1, -1]
+        return float(drops.min(initial=np.inf))
 
-    def listed(
-        self, state: Array, around: Surroundings, frozen: Array, hope: float | None
+    def ranked(
+        self, state: Array, model: Surroundings, is_tabu: Array, aspiration: float | None
     ) -> Iterator[Move]:
-        """Yield the moves, but for those of `frozen` switches that score no less than a `hope`.
+        """Yield the allowed moves, in the order of `_cells_in_order`.
 
-        There is none where scores are only estimates. Those of unlike moves do not compare well,
-        so the best addition and the best drop then come second and third.
+        A move of a tabu switch is allowed only if its score is below the `aspiration` level. That
+        is None where the scores are only estimates, and then no such move is allowed.
         """
-        switches, among = self._switches, self._pool.among
-        on, scores, falls = self._pool.changes(around)
-        if around.prices.any():
-            scores[:-1] -= around.prices[on, None]
-            scores[:, :-1] += around.prices[among]
-        self._forbid(scores, state, on, among)
-        if self._pool is self._all and among.size > 2 * (size := POOL + on.size):
-            promise = np.where(state, -np.inf, scores[:, :-1].min(axis=0))
-            pool = np.sort(np.argpartition(promise, size)[:size])
-            self._pool = Swaps(switches, self._coordinates, pool)
-        for lines, own in ((scores, on), (scores.T, among)):
-            part = lines[tabu := frozen[own].nonzero()[0]]
-            lines[tabu] = np.inf if hope is None else np.where(part < hope, part, np.inf)
+        table = self._swaps.table(model)
+        leaving, entering = table.leaving, table.entering
+        scores = table.changes
+        if model.switch_costs.any():
+            scores[:-1] -= model.switch_costs[leaving, None]
+            scores[:, :-1] += model.switch_costs[entering]
+        self._forbid_useless(scores, state, leaving, entering)
+        self._forbid_over_budget(scores, state, leaving, entering)
+        if self._swaps is self._all_swaps:
+            self._choose_candidate_list(scores, state, CANDIDATE_LIST_SIZE + leaving.size)
+        _forbid_tabu_rows(scores, is_tabu[leaving], aspiration)
+        _forbid_tabu_rows(scores.T, is_tabu[entering], aspiration)
 
-        def places() -> Iterator[tuple[int, int]]:
-            yield divmod(int(scores.argmin()), scores.shape[1])
-            if hope is None:
-                yield on.size, int(scores[-1].argmin())
-                yield int(scores[:, -1].argmin()), among.size
-            while scores.flat[least := int(scores.argmin())] < np.inf:
-                yield divmod(least, scores.shape[1])
+        for row, column in _cells_in_order(scores, are_estimates=aspiration is None):
+            if scores[row, column] < np.inf:
+                yield Move(scores[row, column], row, self._moved(state, table, row, column))
+                scores[row, column] = np.inf
 
-        for row, column in (place for place in places() if scores[place] < np.inf):
-            new = state.copy()
-            new[on[row : row + 1]] = 0
-            if column < among.size:
-                is_below = falls is not None and falls[row, column]
-                new[among[column]] = -1 if is_below and switches.sides[0, among[column]] else 1
-            yield Move(scores[row, column], row, new)
-            scores[row, column] = np.inf
+    def thresholded(self, model: Surroundings) -> Array:
+        """Return the state after a step of hard thresholding, which can move many switches at once.
 
-    def thresholded(self, around: Surroundings) -> Array:
-        """Return the state after a gradient step, which moves many switches at once."""
-        switches, rows = self._switches, self._switches.owners.size
-        v, lengths = around.pull / around.metric.lengths**2, around.metric.lengths[:rows]
-        v[around.support] = around.v
-        v = np.clip(v[:rows], *switches.bounds)
-        pays = np.bincount(switches.owners, (v * lengths) ** 2 / 2) > around.prices
-        return switches.rounded(v * pays[switches.owners], lengths)
-
-    def _forbid(self, scores: Array, state: Array, on: Array, among: Array) -> None:
-        """Give an infinite score to each move that breaks a budget, or cannot help."""
+        Each coordinate off the support takes its own Newton step. A switch is then on if what it
+        gains by the Hessian's diagonal exceeds its cost, and the budgets have room.
+        """
         switches = self._switches
-        scores[:, ((state[among] != 0) | ~switches.can_join[among]).nonzero()[0]] = np.inf
-        scores[switches.forced[on].nonzero()[0]] = np.inf
-        scores[(~switches.are_charged[on]).nonzero()[0], -1] = scores[-1, -1] = np.inf
+        n_rows = switches.owners.size
+        v = model.negative_gradient / model.hessian.lengths**2
+        v[model.support] = model.v
+        lower, upper = switches.bounds
+        v = np.clip(v[:n_rows], lower, upper)
+        lengths = model.hessian.lengths[:n_rows]
+        gains = np.bincount(switches.owners, (v * lengths) ** 2 / 2)
+        is_worth_its_cost = gains > model.switch_costs
+        return switches.rounded(np.where(is_worth_its_cost[switches.owners], v, 0.0), lengths)
+
+    def _moved(self, state: Array, table: SwapTable, row: int, column: int) -> Array:
+        """Return the state after the move in one cell of the table."""
+        new = state.copy()
+        if row < table.leaving.size:
+            new[table.leaving[row]] = 0
+        if column < table.entering.size:
+            switch = table.entering[column]
+            is_negative = table.enters_negative is not None and table.enters_negative[row, column]
+            new[switch] = -1 if is_negative and self._switches.sides[0, switch] else 1
+        return new
+
+    def _choose_candidate_list(self, scores: Array, state: Array, size: int) -> None:
+        """Keep the switches that are on and the best of the others, if that halves the table."""
+        if self._switches.count <= 2 * size:
+            return
+        best_scores = np.where(state, -np.inf, scores[:, :-1].min(axis=0))
+        candidates = np.sort(np.argpartition(best_scores, size)[:size])
+        self._swaps = Swaps(self._switches, self._coordinates, candidates)
+
+    def _forbid_useless(self, scores: Array, state: Array, leaving: Array, entering: Array) -> None:
+        """Forbid the moves that bounds rule out, the drops that save nothing, and the null move."""
+        switches = self._switches
+        cannot_enter = (state[entering] != 0) | ~switches.can_be_on[entering]
+        scores[:, cannot_enter.nonzero()[0]] = np.inf
+        scores[switches.forced[leaving].nonzero()[0]] = np.inf
+        scores[(~switches.may_pay_to_drop[leaving]).nonzero()[0], -1] = np.inf
+        scores[-1, -1] = np.inf
+
+    def _forbid_over_budget(
+        self, scores: Array, state: Array, leaving: Array, entering: Array
+    ) -> None:
+        """Forbid the moves that break a budget. The limit on the switches' cost counts as one."""
+        switches = self._switches
         budgets = list(zip(switches.loads, switches.spare(state), strict=True))
         if self.affordable < np.inf:
             budgets.append((switches.costs, self.affordable - switches.costs @ (state != 0)))
-        for loads, spare in budgets:
-            joining, leaving = loads[among], loads[on]
-            scores[-1, :-1][joining > max(spare, 0.0)] = np.inf
-            if spare < 0:  # only a lighter state will do
-                scores[:-1, :-1][joining >= leaving[:, None]] = np.inf
-            elif joining.max() - leaving.min(initial=np.inf) > spare:
-                scores[:-1, :-1][joining - leaving[:, None] > spare] = np.inf
+        additions = scores[-1, :-1]
+        swaps = scores[:-1, :-1]
+        for weights, slack in budgets:
+            added = weights[entering]
+            freed = weights[leaving]
+            additions[added > max(slack, 0.0)] = np.inf
+            if slack < 0:  # the budget is broken already, so a swap has to use less of it
+                swaps[added >= freed[:, None]] = np.inf
+            elif added.max() - freed.min(initial=np.inf) > slack:
+                swaps[added - freed[:, None] > slack] = np.inf
+
+
+def _forbid_tabu_rows(scores: Array, is_tabu: Array, aspiration: float | None) -> None:
+    """Forbid the moves in the tabu rows, except those that score below the aspiration level."""
+    rows = is_tabu.nonzero()[0]
+    if aspiration is None:
+        scores[rows] = np.inf
+    else:
+        tabu_scores = scores[rows]
+        scores[rows] = np.where(tabu_scores < aspiration, tabu_scores, np.inf)
+
+
+def _cells_in_order(scores: Array, *, are_estimates: bool) -> Iterator[tuple[int, int]]:
+    """Yield the row and column of the least score, which the caller then sets to +∞, repeatedly.
+
+    Estimates for different kinds of move do not compare well. So with estimates, the best pure
+    addition comes second and the best pure drop third, even if they are forbidden.
+    """
+    n_rows, n_columns = scores.shape
+    yield divmod(int(scores.argmin()), n_columns)
+    if are_estimates:
+        yield n_rows - 1, int(scores[-1].argmin())
+        yield int(scores[:, -1].argmin()), n_columns - 1
+    while scores.flat[least := int(scores.argmin())] < np.inf:
+        yield divmod(least, n_columns)

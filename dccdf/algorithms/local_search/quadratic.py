@@ -1,4 +1,13 @@
-"""The quick refit: a squared loss under linear constraints, in the support's coordinates alone."""
+"""Refit a squared loss under linear constraints, in the coordinates of the support S alone.
+
+    minimise    ½ uᵀG[S, S]u − cᵀu
+    subject to  row_lower ≤ C[:, S]u ≤ row_upper,   lower ≤ u ≤ upper
+
+u is the v of `Coordinates`, scaled so that the loss's columns have length 1, and G is their Gram
+matrix. The state's floors are part of the bounds. Without constraints this is least squares, and
+a Cholesky factorisation solves it. With them it goes to DAQP, the dual active-set solver of
+D. Arnström, A. Bemporad and D. Axehill (2022).
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -8,145 +17,207 @@ import numpy as np
 
 from dccdf.algorithms.local_search.candidate import Candidate, Surroundings
 from dccdf.algorithms.local_search.coordinates import Coordinates
-from dccdf.algorithms.local_search.swaps import stiffened
+from dccdf.algorithms.local_search.swaps import with_equality_penalty
 from dccdf.engines.base import VERTEX_NOISE, Settings, SolverError
 from dccdf.engines.quadratic import kind_of
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, dense, norm_inf
-from dccdf.problem.affine import scaled, stack
-from dccdf.problem.form import Point
+from dccdf.problem.affine import Affine, scaled, stack
+from dccdf.problem.form import Form, Point
 from dccdf.problem.least_squares import lengths
 from dccdf.problem.squares import MAX_ENTRIES, RIDGE, Squares
 from dccdf.problem.switches import Switches
 
-#: DAQP's marks for an equality, and its flags for constraints that have no solution.
-_EQUALITY, _NO_SOLUTION = 5, (-1, -6)
+#: DAQP's `sense` for an equality. That of an inequality is 0.
+DAQP_EQUALITY = 5
+#: DAQP's exit flags for constraints that have no solution.
+DAQP_INFEASIBLE_FLAGS = (-1, -6)
+#: The violation allowed to DAQP, relative to a row's terms. It leaves a margin for the final check.
+MAX_VIOLATION = FEASIBLE / 100
 
 
 class QuadraticRefit:
-    """Solves by least squares, or by DAQP where there are constraints."""
+    """Finds the best point of a state. The Gram matrix is shared by all states."""
 
     @staticmethod
     def takes(switches: Switches, coordinates: Coordinates, settings: Settings) -> bool:
+        """Return whether the model is such a quadratic program, and may be solved here."""
         form = switches.relaxed.form
-        losses = {kind_of(atom) for _, atom in form.objective.convex}
-        rows = len(form.equalities) + len(coordinates.inequalities)
-        is_constrained = rows or len(form.inequalities) or switches.floors.any()
-        return not (
-            losses != {"square"}
-            or (len(form.convex) or form.cones or len(form.dc_constraints) or form.linearised)
-            or (len(form.terms) > len(switches.holders) or form.integer.any())
-            or (coordinates.is_tied or rows * coordinates.size > MAX_ENTRIES)
-            or (form.equalities.is_operator or form.inequalities.is_operator)
-            or (is_constrained and (settings.solver is not None or settings.engine == "cvxpy"))
-        )
+        if not _is_quadratic_program(form) or len(form.terms) > len(switches.holders):
+            return False
+        n_rows = len(form.equalities) + len(coordinates.inequalities)
+        if coordinates.has_dependent_rows or n_rows * coordinates.size > MAX_ENTRIES:
+            return False
+        if form.equalities.is_operator or form.inequalities.is_operator:
+            return False
+        needs_daqp = n_rows or len(form.inequalities) or switches.floors.any()
+        caller_chose_solver = settings.solver is not None or settings.engine == "cvxpy"
+        return not (needs_daqp and caller_chose_solver)
 
     def __init__(self, switches: Switches, coordinates: Coordinates) -> None:
-        self._switches, self._coordinates, form = switches, coordinates, switches.relaxed.form
-        blocks = [
-            coordinates.of(atom.inputs).rescaled(atom.repeated(np.sqrt(2 * C.T @ np.ones(1))))  # type: ignore[attr-defined]
-            for C, atom in form.objective.convex
-        ]
-        linear = coordinates.of(form.objective.affine)
-        self._squares = squares = Squares(blocks, linear.adjoint(np.ones(1)))
-        self._constant = float(linear.offset[0])
+        self._switches = switches
+        self._coordinates = coordinates
+        form = switches.relaxed.form
+
+        blocks = _loss_blocks(form, coordinates)
+        linear_part = coordinates.of(form.objective.affine)
+        squares = Squares(blocks, linear_part.adjoint(np.ones(1)))
+        self._squares = squares
+        self._constant = float(linear_part.offset[0])
+        self._hessian = with_equality_penalty(squares, blocks, coordinates.equalities)
         #: How much each row of a switch, at its typical size, moves the fit.
         self.effects = squares.lengths[: switches.owners.size]
-        self._metric = stiffened(squares, blocks, coordinates.equalities)
+        #: The typical size of u. DAQP's tolerances are absolute, so it solves for u over this.
+        self._u_scale = norm_inf(squares.first_pull) or float(np.median(squares.lengths))
 
-        rows = stack([coordinates.equalities, coordinates.inequalities], coordinates.size)
-        self._rows = dense(scaled(rows.matrix, 1.0, 1 / squares.lengths))
-        #: How large the solution is, in the squares' variable.
-        self._size = norm_inf(squares.first_pull) or float(np.median(squares.lengths))
-        norms = lengths(self._rows, axis=1)
-        self._rows, self._ceiling = self._rows / norms[:, None], -rows.offset / norms
-        is_equality = np.arange(len(rows)) < len(coordinates.equalities)
-        self._floor = np.where(is_equality, self._ceiling, -np.inf)
+        constraints = stack([coordinates.equalities, coordinates.inequalities], coordinates.size)
+        matrix = dense(scaled(constraints.matrix, 1.0, 1 / squares.lengths))
+        row_norms = lengths(matrix, axis=1)
+        is_equality = np.arange(len(constraints)) < len(coordinates.equalities)
+        self._C = matrix / row_norms[:, None]
+        self._row_upper = -constraints.offset / row_norms
+        self._row_lower = np.where(is_equality, self._row_upper, -np.inf)
         self._bounds = coordinates.bounds * squares.lengths
-        self._is_free = not (len(rows) or np.isfinite(self._bounds).any() or switches.floors.any())
-        self._floored = np.count_nonzero(switches.has_floor)
-        self._is_exact = switches.owners.size == switches.count and squares.sketch is None
 
-    def cost(self, state: Array) -> float:
-        """Return about how many seconds a refit takes."""
+        self._is_unconstrained = not (
+            len(constraints) or np.isfinite(self._bounds).any() or switches.floors.any()
+        )
+        self._n_floors = np.count_nonzero(switches.has_floor)
+        has_groups = switches.owners.size != switches.count
+        self._scores_are_bounds = not has_groups and squares.sketch is None
+
+    def estimated_seconds(self, state: Array) -> float:
+        """Return the time of a refit, from the operations that its method takes."""
         size = np.count_nonzero(state) + self._coordinates.size - self._switches.owners.size
-        if size > self._squares.capacity:
+        if size > self._squares.capacity:  # conjugate gradients
             return 1e-7 * self._squares.rows.nonzeros
-        if self._is_free:
+        if self._is_unconstrained:  # the residual, and a Cholesky factorisation
             return 4e-5 + 1e-9 * size * len(self._squares.rows) + 1e-11 * size**3
-        return 8e-5 + 1e-9 * size**2 * (size + len(self._rows))
+        return 8e-5 + 1e-9 * size**2 * (size + len(self._C))
 
     def __call__(self, state: Array) -> Candidate | None:
-        """Return the fit, or None if there is none. A failure is a `SolverError`."""
-        support, squares = self._coordinates.support(state), self._squares
-        forces: Array | float = 0.0
-        if not support.size or (support.size > squares.capacity and not self._is_free):
+        """Return the fit, or None if the state is infeasible. A failure is a `SolverError`."""
+        support = self._coordinates.support(state)
+        is_too_large = support.size > self._squares.capacity and not self._is_unconstrained
+        if not support.size or is_too_large:
             raise SolverError("the support is empty, or too large")
-        if self._is_free:
-            u = squares.minimiser(support)
-        elif (found := self._constrained(support, state)) is None:
-            return None
-        else:
-            u, forces = found
-            if not u.all():
-                v = np.bincount(support, u, self._coordinates.size)
-                state = self._switches.trimmed(state, v[: self._switches.owners.size])
-                u = v[support := self._coordinates.support(state)]
-        value = squares.value(support, u) + self._constant + self._switches.cost(state)
-        point = partial(self._point, support, u)
-        around = partial(self._surroundings, support, u, forces)
-        return Candidate(state, value, True, point, around, self._is_exact)
+        if self._is_unconstrained:
+            return self._candidate(state, support, self._squares.minimiser(support), None)
 
-    def _constrained(self, support: Array, state: Array) -> tuple[Array, Array] | None:
-        """Return the values on the support, and the multipliers of the rows."""
-        (lower, upper), rows, size = self._bounds[:, support], self._rows[:, support], self._size
-        if (own := support[support < self._floored]).size:  # these come first, a coordinate each
-            below, above = self._switches.floors[:, own] * self._squares.lengths[own]
-            lower[: own.size] = np.where(
-                state[own] > 0, np.maximum(lower[: own.size], above), lower[: own.size]
-            )
-            upper[: own.size] = np.where(
-                state[own] < 0, np.minimum(upper[: own.size], -below), upper[: own.size]
-            )
-            upper = np.maximum(upper, lower)  # a floor at a bound may be beyond it by rounding
-        ends = [
-            np.concatenate(pair) / size for pair in ((upper, self._ceiling), (lower, self._floor))
-        ]
-        senses = (_EQUALITY * (ends[0] == ends[1])).astype(np.intc)
-        gram = self._squares.gram(support, support) + RIDGE * np.eye(support.size)
-        slope = -self._squares.first_pull[support] / size
-        u, _, flag, info = daqp.solve(
-            gram, slope, np.ascontiguousarray(rows), *ends, senses, primal_tol=ROUNDING
-        )
-        if flag in _NO_SOLUTION:
+        solution = self._solve_by_daqp(support, state)
+        if solution is None:
             return None
-        u = np.array(u)
-        u = np.clip(size * u * (abs(u) > VERTEX_NOISE * norm_inf(u)), lower, upper)
-        values = rows @ u
-        excess = np.maximum(values - self._ceiling, self._floor - values)
-        if flag <= 0 or not (excess <= FEASIBLE / 100 * (abs(rows) @ abs(u))).all():
+        u, multipliers = solution
+        if not u.all():  # switches that ended at zero may be turned off
+            all_u = np.bincount(support, u, self._coordinates.size)
+            state = self._switches.trimmed(state, all_u[: self._switches.owners.size])
+            support = self._coordinates.support(state)
+            u = all_u[support]
+        return self._candidate(state, support, u, multipliers)
+
+    def _candidate(
+        self, state: Array, support: Array, u: Array, multipliers: Array | None
+    ) -> Candidate:
+        return Candidate(
+            state=state,
+            value=self._squares.value(support, u) + self._constant + self._switches.cost(state),
+            is_feasible=True,
+            point=partial(self._point, support, u),
+            surroundings=partial(self._quadratic_model, support, u, multipliers),
+            is_exact=self._scores_are_bounds,
+        )
+
+    def _solve_by_daqp(self, support: Array, state: Array) -> tuple[Array, Array] | None:
+        """Return u on the support and the multipliers of C's rows, or None if no u is feasible."""
+        lower, upper = self._bounds_with_floors(support, state)
+        C = self._C[:, support]
+        scale = self._u_scale
+        # DAQP takes the bounds on the variables and on the rows in one vector.
+        all_upper = np.concatenate([upper, self._row_upper]) / scale
+        all_lower = np.concatenate([lower, self._row_lower]) / scale
+        senses = np.where(all_upper == all_lower, DAQP_EQUALITY, 0).astype(np.intc)
+        gram = self._squares.gram(support, support) + RIDGE * np.eye(support.size)
+        gradient_at_zero = -self._squares.first_pull[support] / scale
+        solution, _, exit_flag, info = daqp.solve(
+            gram,
+            gradient_at_zero,
+            np.ascontiguousarray(C),
+            all_upper,
+            all_lower,
+            senses,
+            primal_tol=ROUNDING,
+        )
+        if exit_flag in DAQP_INFEASIBLE_FLAGS:
+            return None
+
+        u = np.array(solution)
+        u[abs(u) <= VERTEX_NOISE * norm_inf(u)] = 0.0
+        u = np.clip(scale * u, lower, upper)
+        row_values = C @ u
+        violations = np.maximum(row_values - self._row_upper, self._row_lower - row_values)
+        if exit_flag <= 0 or not (violations <= MAX_VIOLATION * (abs(C) @ abs(u))).all():
             raise SolverError("DAQP's answer is inaccurate")
-        return u, size * info["lam"][support.size :]
+        return u, scale * info["lam"][support.size :]
+
+    def _bounds_with_floors(self, support: Array, state: Array) -> tuple[Array, Array]:
+        """Return the bounds on u, with each floor on the side of zero that the state gives it."""
+        lower, upper = self._bounds[:, support]
+        # The switches with floors come first, and each has one coordinate.
+        floored = support[support < self._n_floors]
+        if not floored.size:
+            return lower, upper
+        floor_below, floor_above = (
+            self._switches.floors[:, floored] * self._squares.lengths[floored]
+        )
+        signs = state[floored]
+        head = slice(floored.size)
+        lower[head] = np.where(signs > 0, np.maximum(lower[head], floor_above), lower[head])
+        upper[head] = np.where(signs < 0, np.minimum(upper[head], -floor_below), upper[head])
+        return lower, np.maximum(upper, lower)  # a floor at a bound may be beyond it by rounding
 
     def _point(self, support: Array, u: Array) -> Point:
+        """Return the point x for u. A least-squares solution is first refined to full accuracy."""
         coordinates, squares = self._coordinates, self._squares
-        if self._is_free and support.size <= squares.capacity:
+        form = self._switches.relaxed.form
+        if self._is_unconstrained and support.size <= squares.capacity:
             u = squares.minimiser(support, refined=True)
         v = np.zeros(coordinates.size)
         v[support] = u / squares.lengths[support]
-        form, x = self._switches.relaxed.form, coordinates.x(v)
-        point = form.point(np.clip(x, *form.bounds[:2]))
-        noise = (
-            None
-            if coordinates.is_bare
-            else VERTEX_NOISE * (form.scaling.unit + abs(x - form.scaling.centre))
-        )
-        return replace(
-            point, solver="least_squares" if self._is_free else "active_set", noise=noise
+        x = coordinates.x(v)
+        point = form.point(np.clip(x, form.bounds.lower, form.bounds.upper))
+        noise = None
+        if not coordinates.is_permutation:  # the product with a dense basis blurs exact zeros
+            noise = VERTEX_NOISE * (form.scaling.unit + abs(x - form.scaling.centre))
+        solver = "least_squares" if self._is_unconstrained else "active_set"
+        return replace(point, solver=solver, noise=noise)
+
+    def _quadratic_model(self, support: Array, u: Array, multipliers: Array | None) -> Surroundings:
+        """Return the Lagrangian around a solution, in the unscaled coordinates v."""
+        column_lengths = self._squares.lengths
+        negative_gradient = self._squares.pull(support, u)
+        if multipliers is not None:
+            negative_gradient = negative_gradient - multipliers @ self._C
+        return Surroundings(
+            support=support,
+            v=u / column_lengths[support],
+            negative_gradient=negative_gradient * column_lengths,
+            hessian=self._hessian,
+            switch_costs=self._switches.costs,
         )
 
-    def _surroundings(self, support: Array, u: Array, forces: Array | float) -> Surroundings:
-        pull, lengths = self._squares.pull(support, u), self._squares.lengths
-        pull = pull if self._is_free else pull - forces @ self._rows
-        return Surroundings(
-            support, u / lengths[support], pull * lengths, self._metric, self._switches.costs
-        )
+
+def _is_quadratic_program(form: Form) -> bool:
+    """Return whether, penalties aside, the form is a sum of squares under linear constraints."""
+    losses = {kind_of(atom) for _, atom in form.objective.convex}
+    has_nonlinear_constraints = len(form.convex) or form.cones or len(form.dc_constraints)
+    if losses != {"square"} or has_nonlinear_constraints:
+        return False
+    return not (form.linearised or form.integer.any())
+
+
+def _loss_blocks(form: Form, coordinates: Coordinates) -> list[Affine]:
+    """Return the maps of v for which the objective's squares add up to ½ Σ ‖block(v)‖²."""
+    blocks = []
+    for weights, atom in form.objective.convex:
+        factors = atom.repeated(np.sqrt(2 * weights.T @ np.ones(1)))  # type: ignore[attr-defined]
+        blocks.append(coordinates.of(atom.inputs).rescaled(factors))
+    return blocks

@@ -1,4 +1,8 @@
-"""Find a state's best point, in the quickest way that takes the model."""
+"""Minimise the objective with the state fixed, by the quickest method that takes the model.
+
+`QuadraticRefit` solves a squared loss under linear constraints on the support alone. Any other
+model, and any state on which that fails, goes to `ElasticRefit`, which runs the general engines.
+"""
 
 from contextlib import suppress
 
@@ -16,10 +20,11 @@ from dccdf.problem.switches import Switches
 
 
 class Refit:
-    """Keeps the account of the search's effort too."""
+    """Refits states, and adds up the work that the search has done."""
 
     def __init__(self, run: Run, switches: Switches, coordinates: Coordinates | None) -> None:
-        self.elastic, self.quick = ElasticRefit(run, switches, coordinates), None
+        self.elastic = ElasticRefit(run, switches, coordinates)
+        self.quick: QuadraticRefit | None = None
         if coordinates and QuadraticRefit.takes(switches, coordinates, run.options.settings):
             self.quick = QuadraticRefit(switches, coordinates)
         #: Seconds by estimate, and not by the clock, so that no result depends on the machine.
@@ -29,16 +34,27 @@ class Refit:
     def __call__(
         self, state: Array, near: Candidate | Point, *, may_miss: bool = False
     ) -> Candidate | None:
-        """Return the best point, or None. One that `may_miss` is else the nearest to feasible."""
+        """Return the state's best point, warm-started from `near`, or None if none was found.
+
+        Where the quadratic refit finds the state infeasible, `may_miss` asks for the point of
+        least violation in place of None.
+        """
         if self.quick is not None and state[self._forced].all():
-            self.spent += self.quick.cost(state)
+            self.spent += self.quick.estimated_seconds(state)
             with suppress(SolverError, LinAlgError):
-                if (found := self.quick(state)) is not None or not may_miss:
-                    return found
-        before, point = self.elastic.spent, near if isinstance(near, Point) else near.point()
+                candidate = self.quick(state)
+                if candidate is not None or not may_miss:
+                    return candidate
+        return self._by_engines(state, near)
+
+    def _by_engines(self, state: Array, near: Candidate | Point) -> Candidate | None:
+        spent_before = self.elastic.spent
+        # A bare point begins a search, where it is worth a second solve to settle feasibility.
+        is_start = isinstance(near, Point)
+        point = near if isinstance(near, Point) else near.point()
         try:
-            return self.elastic(state, point, firm=point is near)
+            return self.elastic(state, point, firm=is_start)
         except (SolverError, UnboundedError):
             return None
         finally:
-            self.spent += self.elastic.spent - before
+            self.spent += self.elastic.spent - spent_before

@@ -1,12 +1,26 @@
 """Score every exchange of one switch for another, in closed form.
 
-With the constraints replaced by their multipliers, and the equalities also kept as stiff rows,
-what is left of a squared loss is least squares. There the effect of dropping column i and adding
-column j is a rank-two update. By weak duality it bounds the true change from below, and without
-constraints it is that change. For groups and for any other loss it is an estimate.
+The problem is to minimise a quadratic in u, with the Hessian G, over the supports next to S.
+At the current point, let p be minus the gradient, and K the inverse of G's block on S. Dropping
+column i and adding column j, with the rest of S refitted, is a rank-two update:
+
+    aᵢ  = uᵢ / √Kᵢᵢ
+    bᵢⱼ = (K G[S, j])ᵢ / √Kᵢᵢ
+    sⱼ  = Gⱼⱼ − G[j, S] K G[S, j]                  (the Schur complement)
+    change(i, j) = ½ aᵢ² + pᵢ uᵢ − ½ (pⱼ + aᵢ bᵢⱼ)² / (sⱼ + bᵢⱼ²).
+
+The last term is the gain of a Newton step in uⱼ. Under bounds or floors, that step is clipped.
+
+The quadratic is the Lagrangian, plus a quadratic penalty on the equalities. For a squared loss,
+weak duality makes the score a lower bound on the true change, and without constraints it is that
+change. For groups and for any other loss it is an estimate.
+
+Source: H. Hazimeh and R. Mazumder (2020), Fast best subset selection: coordinate descent and local
+combinatorial optimization algorithms, for the search by swaps.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -18,119 +32,188 @@ from dccdf.problem.affine import Affine
 from dccdf.problem.squares import RIDGE, Squares
 from dccdf.problem.switches import Switches
 
-#: The length of an equality's row, beside columns of length 1. Any length gives a true bound.
-#: This one makes it tight, and keeps the Gram matrix's rounding below `RIDGE`.
-STIFFNESS = 100.0
+#: The length of an equality's row in its penalty, beside columns of length 1. Any length gives a
+#: true bound. This one makes it tight, and keeps the Gram matrix's rounding below `RIDGE`.
+EQUALITY_ROW_LENGTH = 100.0
 
 
-def stiffened(squares: Squares, blocks: Sequence[Affine], equalities: Affine) -> Squares:
-    """Return the squares of some blocks, with the equalities among them."""
+def with_equality_penalty(
+    squares: Squares, blocks: Sequence[Affine], equalities: Affine
+) -> Squares:
+    """Return `squares`, which was made from `blocks`, plus the equalities' squared residuals."""
     if not len(equalities):
         return squares
-    factors = STIFFNESS / positive(equalities.reach(1 / squares.lengths))
+    factors = EQUALITY_ROW_LENGTH / positive(equalities.reach(1 / squares.lengths))
     return Squares([*blocks, equalities.rescaled(factors)], squares.q)
 
 
-class Swaps:
-    """Scores the moves that bring in one of the switches `among`."""
+class SwapTable(NamedTuple):
+    """The change of the loss under each move."""
 
-    def __init__(self, switches: Switches, coordinates: Coordinates, among: Array) -> None:
-        self.among, self._owners = among, coordinates.owners
-        is_among = np.zeros(switches.count, dtype=bool)
-        is_among[among] = True
-        self._columns = np.flatnonzero(is_among[switches.owners])
-        self._are_groups = switches.owners.size > switches.count
-        self._starts = np.flatnonzero(np.diff(switches.owners[self._columns], prepend=-1))
-        self._is_whole = self._columns.size == coordinates.size
-        self._counted = switches.owners.size
-        #: For each side, whether a coordinate may go there, and the least and greatest value there.
-        lower, upper = switches.bounds[:, self._columns]
-        owners = switches.owners[self._columns]
-        (below, above), sides = switches.floors[:, owners], switches.sides[:, owners]
+    #: The switch that each row drops. One more row, the last, drops none.
+    leaving: Array
+    #: The switch that each column adds. One more column, the last, adds none.
+    entering: Array
+    changes: Array
+    #: Whether the entering switch would take a negative value. It is None if there are no floors.
+    enters_negative: Array | None
+
+
+class Swaps:
+    """Scores the moves that add one of the switches `entering`, or none."""
+
+    def __init__(self, switches: Switches, coordinates: Coordinates, entering: Array) -> None:
+        self.entering = entering
+        self._owners = coordinates.owners
+        self._n_switch_rows = switches.owners.size
+        self._has_groups = switches.owners.size > switches.count
         self._has_floors = switches.floors.any()
         self._is_bounded = self._has_floors or np.isfinite(switches.bounds).any()
-        self._falls = sides[0] | ((below + above == 0) & (lower < 0))
-        self._rises = sides[1] & (upper > 0)
-        self._ends = np.array([lower, np.minimum(-below, upper), np.maximum(above, lower), upper])
 
-    def changes(self, around: Surroundings) -> tuple[Array, Array, Array | None]:
-        """Return the switches that are on, the changes of the loss, and where newcomers would fall.
+        is_entering = np.zeros(switches.count, dtype=bool)
+        is_entering[entering] = True
+        #: The coordinates j of the entering switches.
+        self._columns = np.flatnonzero(is_entering[switches.owners])
+        self._has_all_columns = self._columns.size == coordinates.size
+        owners = switches.owners[self._columns]
+        self._column_group_starts = _group_starts(owners)
 
-        A row drops one of those switches, and the last none. A column adds one, and the last none.
-        """
-        support, v, pull, metric, _, strays = around
-        columns, lengths = self._columns, metric.lengths
-        u, pull = v * lengths[support], pull / lengths
-        root = la.lapack.dtrtri(metric.root(support), lower=True)[0] if u.size else np.eye(0)
-        if 0 < strays[0].size <= metric.capacity:  # go to the model's least on the support
-            pull = pull + (strays[1] * lengths[strays[0]]) @ metric.gram(strays[0])
-            step = root.T @ (root @ (pull - around.pull / lengths)[support])
-            u, pull = u + step, pull - step @ metric.gram(support)
-        white = root @ metric.gram(support, None if self._is_whole else columns)
-        # The squared length that is left of each column, and its combination of the support's.
-        if metric.sketch is None:
-            novelty = metric.is_curved[columns] - np.einsum("ij,ij->j", white, white)
-        else:
-            rest = metric.sketch[:, columns] - metric.sketch[:, support] @ (root.T @ white)
-            novelty = np.einsum("ij,ij->j", rest, rest) + metric.diagonal[columns]
-        count = np.searchsorted(support, self._counted)
-        owners, root, u, held = (
-            self._owners[support[:count]],
-            root[:, :count],
-            u[:count],
-            pull[support[:count]],
-        )
-        # In a basis in which each switch's columns are orthonormal to the others' span.
-        starts = np.flatnonzero(np.diff(owners, prepend=-1)) if self._are_groups else None
-        root, own = _whitened(root, u, starts)
-        mixtures = np.zeros((count + 1, columns.size))
-        np.matmul(root.T, white, out=mixtures[:count])
-        own, held = np.append(own, 0.0), np.append(held * u, 0.0)
-        pulls, curvatures, drops = (
-            mixtures * own[:, None],
-            np.square(mixtures, out=mixtures),
-            own**2 / 2 + held,
-        )
+        lower, upper = switches.bounds[:, self._columns]
+        floor_below, floor_above = switches.floors[:, owners]
+        allows_negative_state, allows_positive_state = switches.sides[:, owners]
+        has_no_floor = floor_below + floor_above == 0
+        self._may_be_negative = allows_negative_state | (has_no_floor & (lower < 0))
+        self._may_be_positive = allows_positive_state & (upper > 0)
+        #: The least and the greatest value of each entering coordinate, on each side of zero.
+        self._negative_range = np.array([lower, np.minimum(-floor_below, upper)])
+        self._positive_range = np.array([np.maximum(floor_above, lower), upper])
+
+    def table(self, model: Surroundings) -> SwapTable:
+        """Return change(i, j) for all moves. Over a group, the terms of its columns are summed."""
+        support, hessian = model.support, model.hessian
+        inverse_factor = _inverse_cholesky_factor(hessian, support)
+        u, p = _point_on_support(model, inverse_factor)
+        cross_gram = hessian.gram(support, None if self._has_all_columns else self._columns)
+        projections = inverse_factor @ cross_gram
+        schur = self._schur_complements(model, inverse_factor, projections)
+
+        # Free coordinates come last in the support, and are never dropped.
+        n_droppable = np.searchsorted(support, self._n_switch_rows)
+        droppable = support[:n_droppable]
+        u = u[:n_droppable]
+        leaving = self._owners[droppable]
+        starts = _group_starts(leaving) if self._has_groups else None
+        directions, a = _orthonormalised(inverse_factor[:, :n_droppable], u, starts)
+
+        # The terms that depend on i, with a last row of zeros for dropping nothing.
+        a = np.append(a, 0.0)
+        b = np.zeros((n_droppable + 1, self._columns.size))
+        np.matmul(directions.T, projections, out=b[:n_droppable])
+        drop_changes = a**2 / 2 + np.append(p[droppable] * u, 0.0)
+        slopes = b * a[:, None]
+        curvatures = np.square(b, out=b)
         if starts is not None:
-            owners, starts = owners[starts], np.append(starts, count)
-            pulls, curvatures, drops = (
-                np.add.reduceat(a, starts) for a in (pulls, curvatures, drops)
-            )
-        pulls += pull[columns]
-        curvatures += np.maximum(novelty, RIDGE)
-        gains, falls = self._gains(pulls, curvatures, lengths[columns])
-        if self._are_groups:
-            gains = np.add.reduceat(gains, self._starts, axis=1)
-            falls = falls if falls is None else falls[:, self._starts]
-        changes = np.empty((owners.size + 1, self.among.size + 1))
-        np.subtract(drops[:, None], gains, out=changes[:, :-1])
-        changes[:, -1] = drops
-        return owners, changes, falls
+            leaving = leaving[starts]
+            row_starts = np.append(starts, n_droppable)
+            drop_changes = np.add.reduceat(drop_changes, row_starts)
+            slopes = np.add.reduceat(slopes, row_starts)
+            curvatures = np.add.reduceat(curvatures, row_starts)
 
-    def _gains(self, pulls: Array, curvatures: Array, lengths: Array) -> tuple[Array, Array | None]:
-        """Return what each newcomer gains within its bounds, and whether it goes below its gap."""
+        slopes += p[self._columns]
+        curvatures += np.maximum(schur, RIDGE)
+        gains, enters_negative = self._gains(slopes, curvatures, hessian.lengths[self._columns])
+        if self._has_groups:
+            gains = np.add.reduceat(gains, self._column_group_starts, axis=1)
+            if enters_negative is not None:
+                enters_negative = enters_negative[:, self._column_group_starts]
+
+        changes = np.empty((leaving.size + 1, self.entering.size + 1))
+        np.subtract(drop_changes[:, None], gains, out=changes[:, :-1])
+        changes[:, -1] = drop_changes
+        return SwapTable(leaving, self.entering, changes, enters_negative)
+
+    def _schur_complements(
+        self, model: Surroundings, inverse_factor: Array, projections: Array
+    ) -> Array:
+        """Return sⱼ, the squared distance of each entering column from the span of the support."""
+        hessian, columns = model.hessian, self._columns
+        if hessian.sketch is None:  # Gⱼⱼ is 1, or 0 for a column of zeros
+            return hessian.is_curved[columns] - np.einsum("ij,ij->j", projections, projections)
+        # An operator's Gⱼⱼ is only an estimate, so measure the residual in its random sketch.
+        coefficients = inverse_factor.T @ projections
+        residuals = hessian.sketch[:, columns] - hessian.sketch[:, model.support] @ coefficients
+        return np.einsum("ij,ij->j", residuals, residuals) + hessian.diagonal[columns]
+
+    def _gains(
+        self, slopes: Array, curvatures: Array, lengths: Array
+    ) -> tuple[Array, Array | None]:
+        """Return the maximum of slope·t − ½ curvature·t² over each entering coordinate's range.
+
+        With floors, also return whether that t is negative. `slopes` may be overwritten.
+        """
         if not self._is_bounded:
-            pulls *= pulls
-            pulls /= curvatures
-            return np.multiply(pulls, 0.5, out=pulls), None
-        ends, steps = self._ends * lengths, pulls / curvatures
-        falls = self._falls & ((steps < 0) | ~self._rises)
+            gains = np.square(slopes, out=slopes)
+            gains /= curvatures
+            gains *= 0.5
+            return gains, None
+        steps = slopes / curvatures
+        is_negative = self._may_be_negative & ((steps < 0) | ~self._may_be_positive)
+        negative_low, negative_high = self._negative_range * lengths
+        positive_low, positive_high = self._positive_range * lengths
         with np.errstate(invalid="ignore"):
-            steps = np.where(falls, np.clip(steps, *ends[:2]), np.clip(steps, *ends[2:]))
-        steps[:, ~(self._falls | self._rises)] = 0.0
-        gains = steps * (pulls - curvatures * steps / 2)
-        if not self._are_groups:
-            gains[steps == 0] = -np.inf
-        return gains, falls if self._has_floors else None
+            steps = np.where(
+                is_negative,
+                np.clip(steps, negative_low, negative_high),
+                np.clip(steps, positive_low, positive_high),
+            )
+        steps[:, ~(self._may_be_negative | self._may_be_positive)] = 0.0
+        gains = steps * (slopes - curvatures * steps / 2)
+        if not self._has_groups:
+            gains[steps == 0] = -np.inf  # an entry that would stay at zero is not worth adding
+        return gains, is_negative if self._has_floors else None
 
 
-def _whitened(root: Array, u: Array, starts: Array | None) -> tuple[Array, Array]:
-    """Make each group's columns of the root orthonormal, and return u in that basis too."""
+def _group_starts(owners: Array) -> Array:
+    """Return the index at which each run of equal owners begins."""
+    return np.flatnonzero(np.diff(owners, prepend=-1))
+
+
+def _inverse_cholesky_factor(hessian: Squares, support: Array) -> Array:
+    """Return L⁻¹, where LLᵀ is G's block on the support. So K = L⁻ᵀL⁻¹."""
+    if not support.size:
+        return np.eye(0)
+    return la.lapack.dtrtri(hessian.root(support), lower=True)[0]
+
+
+def _point_on_support(model: Surroundings, inverse_factor: Array) -> tuple[Array, Array]:
+    """Return u on the support and p everywhere, in units in which G's columns have length 1.
+
+    Any nonzeros off the support are set to zero, and a Newton step on the support makes up for it.
+    """
+    support, hessian = model.support, model.hessian
+    u = model.v * hessian.lengths[support]
+    p = model.negative_gradient / hessian.lengths
+    if not 0 < model.off_support.size <= hessian.capacity:
+        return u, p
+    removed = model.off_support_values * hessian.lengths[model.off_support]
+    p_after_removal = p + removed @ hessian.gram(model.off_support)
+    step = inverse_factor.T @ (inverse_factor @ (p_after_removal - p)[support])
+    return u + step, p_after_removal - step @ hessian.gram(support)
+
+
+def _orthonormalised(columns: Array, u: Array, starts: Array | None) -> tuple[Array, Array]:
+    """Return the columns of L⁻¹, made orthonormal within each switch, and a, which is u to match.
+
+    Column i has the length √Kᵢᵢ. For a group, the R of a QR factorisation takes that length's
+    place. `starts` has the first column of each group, or is None if there are no groups.
+    """
     if starts is None:
-        norms = np.sqrt(np.einsum("ij,ij->j", root, root))
-        return root / norms, u / norms
-    root, u = root.copy(), u.copy()
-    for first, last in zip(starts, np.append(starts[1:], u.size), strict=False):
-        root[:, first:last], triangle = np.linalg.qr(root[:, first:last])
-        u[first:last] = np.linalg.solve(triangle.T, u[first:last])
-    return root, u
+        norms = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+        return columns / norms, u / norms
+    directions = columns.copy()
+    a = u.copy()
+    for start, stop in zip(starts, np.append(starts[1:], u.size), strict=False):
+        Q, R = np.linalg.qr(directions[:, start:stop])
+        directions[:, start:stop] = Q
+        a[start:stop] = np.linalg.solve(R.T, a[start:stop])
+    return directions, a

@@ -1,12 +1,20 @@
-"""The local search: a tabu search, which walks from state to state.
+"""Tabu search over the states of the switches.
 
-Each step takes the best move, even one that raises the objective. A switch that has just moved may
-not move back for a few steps, so the walk climbs out of a local minimum and into the next.
+The problem is to minimise f(s), the value of the refit of the state s. Each step is
+
+    sₖ₊₁ = argmin { f(s) : s is one move from sₖ, is not yet visited, and the move is not tabu },
+
+even if that raises f. A switch that has just moved is *tabu* for a random number of steps, its
+*tenure*, so the search climbs out of a local minimum and into the next. By the *aspiration
+criterion*, a tabu move is still allowed if it promises to beat the *incumbent*, the best point so
+far. The argmin is approximate: a few moves are refitted in the order of their scores, and the
+first that lowers f is taken.
+
+Source: F. Glover (1989), Tabu search, part I.
 """
 
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import count, islice
 
 import numpy as np
@@ -20,100 +28,172 @@ from dccdf.algorithms.termination import SAME
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.switches import Switches
 
-#: A walk ends after so many exact steps with no new low: for each switch that is on, or for each.
-STEPS_EACH_ON, STEPS_EACH = 50, 3
-#: It also ends when its patience, in seconds, has passed since the last low, or this many times.
-RENEWALS = 4
-#: A step refits this many moves at most: from the walk's lowest point, and from any other.
-THOROUGH, HASTY = 30, 3
-#: A switch that left stays off for up to this many steps. Neither that nor a newcomer's stay may
-#: freeze more than half of the switches on its side, or the walk would run out of moves.
-BANISHED = 8
-#: The pool of switches that may come in is renewed at each low, and after so many steps.
-POOL_STEPS = 8
+#: With exact scores, steps are so cheap that a small model would use its patience to no purpose.
+#: So the search also ends after this many steps without a new incumbent, per switch that is on.
+STALL_STEPS_PER_ACTIVE_SWITCH = 50
+#: The same limit per switch of the model, for one that has few. The lower limit applies.
+STALL_STEPS_PER_SWITCH = 3
+#: Each new incumbent renews the patience, up to this multiple of it in all.
+MAX_PATIENCE_MULTIPLE = 4
+#: The most moves that a step from the incumbent compares. Any descent there is a new incumbent.
+MAX_REFITS_AT_INCUMBENT = 30
+#: The most that any other step compares. It only has to move on.
+MAX_REFITS_ELSEWHERE = 3
+#: After this many failed moves that drop one switch, the constraints are taken to need it.
+MAX_FAILURES_PER_SWITCH = 30
+#: The longest tabu tenure of a switch that was dropped, in steps.
+MAX_TENURE_AFTER_DROP = 8
+#: Scores go stale as the state changes, so the candidate list is rebuilt after this many steps.
+CANDIDATE_LIST_LIFETIME = 8
 
 
 class TabuSearch:
-    """Walks for a run. No state is entered twice."""
+    """Searches from one start after another. No state is visited twice, even from another start."""
 
     def __init__(self, run: Run, switches: Switches, coordinates: Coordinates, refit: Refit):
-        self._run, self._switches, self._refit = run, switches, refit
+        self._run = run
+        self._switches = switches
+        self._refit = refit
         self.moves = Moves(switches, coordinates)
-        #: The states that were walked through, or that have no point.
+        #: The states that were visited, or whose refit failed or led to a visited one.
         self._closed: set[bytes] = set()
-        #: Whether a point was met that not even more switches could improve.
+        #: Whether a point was found that is optimal even without the budgets.
         self.is_optimal = False
-        #: Whether the last walk took more exact steps after its lowest than it has switches on.
+        #: Whether the last search, with exact scores, took more steps after its last incumbent
+        #: than it has switches on.
         self.is_settled = False
 
-    def lows(self, at: Candidate | None, patience: float) -> Iterator[Candidate]:
-        """Yield each later point of a walk that is its lowest so far."""
-        refit, lowest, idle = self._refit, at, 0
-        thaws, began = np.zeros(self._switches.count, dtype=int), refit.spent
-        end = began + patience
-        for clock in count():
-            if at is None or lowest is None or at.state.tobytes() in self._closed:
+    def lows(self, start: Candidate, patience: float) -> Iterator[Candidate]:
+        """Yield each new incumbent, until `patience` estimated seconds have passed without one."""
+        refit = self._refit
+        current = incumbent = start
+        stalled_steps = 0
+        tabu_until = np.zeros(self._switches.count, dtype=int)
+        work_limit = refit.spent + patience
+        final_work_limit = refit.spent + MAX_PATIENCE_MULTIPLE * patience
+        for step in count():
+            if self._is_closed(current.state):
                 return
-            self._closed.add(at.state.tobytes())
-            if at.beats(lowest):
-                lowest, idle, end = at, 0, min(refit.spent + patience, began + RENEWALS * patience)
-                yield at
-            size = int(np.count_nonzero(at.state)) or 1
-            self.is_settled = at.is_exact and idle > size
-            is_stale = at.is_exact and idle > min(STEPS_EACH_ON * size, STEPS_EACH * thaws.size)
-            if is_stale or refit.spent > end:
+            self._closed.add(current.state.tobytes())
+            if current.beats(incumbent):
+                incumbent = current
+                stalled_steps = 0
+                work_limit = min(refit.spent + patience, final_work_limit)
+                yield incumbent
+
+            n_active = int(np.count_nonzero(current.state)) or 1
+            self.is_settled = current.is_exact and stalled_steps > n_active
+            has_stalled = current.is_exact and stalled_steps > self._max_stalled_steps(n_active)
+            if has_stalled or refit.spent > work_limit:
                 return
             self._run.check_time()
-            if idle % POOL_STEPS == 0:
-                self.moves.renew()
-            before, at, idle = at, None, idle + 1
-            with suppress(np.linalg.LinAlgError):
-                at = self._step(before, thaws > clock, lowest, began + RENEWALS * patience)
-            for switch in () if at is None else (before.state != at.state).nonzero()[0]:
-                share, absence = self._run.rng.random(), min((thaws.size - size) // 2, BANISHED)
-                stay = 1 + share * absence if before.state[switch] else share * (size // 2 + 1)
-                thaws[switch] = clock + 1 + int(stay)
+
+            if stalled_steps % CANDIDATE_LIST_LIFETIME == 0:
+                self.moves.reset_candidate_list()
+            try:
+                neighbour = self._step(current, incumbent, tabu_until > step, final_work_limit)
+            except np.linalg.LinAlgError:
+                return
+            if neighbour is None:
+                return
+            for switch in (current.state != neighbour.state).nonzero()[0]:
+                tenure = self._draw_tenure(n_active, was_on=current.state[switch] != 0)
+                tabu_until[switch] = step + 1 + tenure
+            current = neighbour
+            stalled_steps += 1
+
+    def _is_closed(self, state: Array) -> bool:
+        return state.tobytes() in self._closed
+
+    def _max_stalled_steps(self, n_active: int) -> int:
+        return min(
+            STALL_STEPS_PER_ACTIVE_SWITCH * n_active, STALL_STEPS_PER_SWITCH * self._switches.count
+        )
+
+    def _draw_tenure(self, n_active: int, *, was_on: bool) -> int:
+        """Return for how many steps a switch that has just moved is tabu.
+
+        At most half of the switches that are on, or off, may be tabu, or no move would be left.
+        """
+        uniform = self._run.rng.random()
+        if was_on:
+            n_inactive = self._switches.count - n_active
+            return int(1 + uniform * min(n_inactive // 2, MAX_TENURE_AFTER_DROP))
+        return int(uniform * (n_active // 2 + 1))
 
     def _step(
-        self, at: Candidate, frozen: Array, lowest: Candidate, end: float
+        self, current: Candidate, incumbent: Candidate, is_tabu: Array, work_limit: float
     ) -> Candidate | None:
-        """Refit moves in the order of their scores, until one descends or none can be better."""
-        around, refit = at.surroundings(), self._refit
-        if at is lowest and self._is_unbeatable(at, around):
+        """Return the next candidate, or None if the search ends here."""
+        model = current.surroundings()
+        if current is incumbent and self._is_optimal_without_budgets(current, model):
             self.is_optimal = True
             return None
-        if not around.can_swap:
-            return refit(self.moves.thresholded(around), at) if at is lowest else None
-        refit.spent += self.moves.cost(around)
-        # A move that is tabu is still made if it promises a new low.
-        hope = lowest.value - SAME * abs(lowest.value) - at.value if at.is_exact else None
-        moves = self.moves.listed(at.state, around, frozen, hope)
-        may_miss = not at.is_feasible or self._switches.cost(at.state) > self.moves.affordable
-        best, tries, refusals = None, THOROUGH if at is lowest else HASTY, Counter[int]()
-        for score, row, state in islice(moves, THOROUGH * (around.support.size + 1)):
-            bound = at.value + score + SAME * abs(at.value) if at.is_exact else -np.inf
-            if refit.spent > end or (best is not None and best.value <= bound):
+        if model.can_swap:
+            return self._best_neighbour(current, incumbent, model, is_tabu, work_limit)
+        # The support is too large to score swaps, so only descend by hard thresholding.
+        if current is incumbent:
+            return self._refit(self.moves.thresholded(model), current)
+        return None
+
+    def _best_neighbour(
+        self,
+        current: Candidate,
+        incumbent: Candidate,
+        model: Surroundings,
+        is_tabu: Array,
+        work_limit: float,
+    ) -> Candidate | None:
+        """Refit moves in the order of their scores, until one descends or none can be better."""
+        refit = self._refit
+        refit.spent += self.moves.estimated_seconds(model)
+        aspiration = None
+        if current.is_exact:
+            aspiration = incumbent.value - SAME * abs(incumbent.value) - current.value
+        moves = self.moves.ranked(current.state, model, is_tabu, aspiration)
+        max_moves = MAX_FAILURES_PER_SWITCH * (model.support.size + 1)
+        is_too_costly = self._switches.cost(current.state) > self.moves.affordable
+        may_miss = not current.is_feasible or is_too_costly
+
+        best = None
+        refits_left = MAX_REFITS_AT_INCUMBENT if current is incumbent else MAX_REFITS_ELSEWHERE
+        failures = Counter[int]()
+        for move in islice(moves, max_moves):
+            # An exact score bounds the value of this move, and of all later ones, from below.
+            lower_bound = -np.inf
+            if current.is_exact:
+                lower_bound = current.value + move.score + SAME * abs(current.value)
+            if refit.spent > work_limit or (best is not None and best.value <= lower_bound):
                 break
-            # The constraints may need this switch, whatever takes its place.
-            if refusals[row] >= THOROUGH or state.tobytes() in self._closed:
+            if failures[move.row] >= MAX_FAILURES_PER_SWITCH or self._is_closed(move.state):
                 continue
-            new = refit(state, at, may_miss=may_miss)
-            if new is None or new.state.tobytes() in self._closed:
-                self._closed.add(state.tobytes())
-                refusals[row] += 1
+            neighbour = refit(move.state, current, may_miss=may_miss)
+            if neighbour is None or self._is_closed(neighbour.state):
+                self._closed.add(move.state.tobytes())
+                failures[move.row] += 1
                 continue
-            best, tries = new if new.beats(best) else best, tries - 1
-            if not tries or new.beats(at) or new.value <= bound:
+            if neighbour.beats(best):
+                best = neighbour
+            refits_left -= 1
+            if not refits_left or neighbour.beats(current) or neighbour.value <= lower_bound:
                 break
         return best
 
-    def _is_unbeatable(self, at: Candidate, around: Surroundings) -> bool:
-        """Return whether the point is optimal even without the budgets, to rounding."""
-        switches, form = self._switches, self._switches.relaxed.form
-        if not (at.is_feasible and switches.leave_convex) or switches.are_charged.any():
+    def _is_optimal_without_budgets(self, candidate: Candidate, model: Surroundings) -> bool:
+        """Return whether the model is convex but for its budgets, and the point is stationary.
+
+        The refit is optimal on its support, so only the projected gradient off it is tested.
+        """
+        switches = self._switches
+        form = switches.relaxed.form
+        if not (candidate.is_feasible and switches.leave_convex):
             return False
-        rows = switches.owners.size
-        pull = (around.pull / around.metric.lengths)[:rows] * (at.state == 0)[switches.owners]
-        pull = np.clip(pull, *np.where(switches.bounds == 0, 0.0, [[-np.inf], [np.inf]]))
-        is_level = norm_inf(pull) <= form.precision * np.sqrt(form.loss_size / switches.count)
-        return bool(is_level and not form.integer.any())
+        if switches.may_pay_to_drop.any() or form.integer.any():
+            return False
+        descent = (model.negative_gradient / model.hessian.lengths)[: switches.owners.size]
+        is_off = (candidate.state == 0)[switches.owners]
+        lower, upper = switches.bounds
+        is_blocked = ((lower == 0) & (descent < 0)) | ((upper == 0) & (descent > 0))
+        projected = np.where(is_off & ~is_blocked, descent, 0.0)
+        tolerance = form.precision * np.sqrt(form.loss_size / switches.count)
+        return bool(norm_inf(projected) <= tolerance)
