@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from dccdf import penalties
-from dccdf.algorithms.result import Iterate, Result, Status
+from dccdf.algorithms.result import Iterate, Result, Status, Step
 from dccdf.errors import ConvergenceWarning, DCError
 from dccdf.operators import Operator
 from dccdf.penalties import *  # noqa: F403
@@ -24,6 +24,7 @@ __all__ = [
     "Score",
     "Selection",
     "Status",
+    "Step",
     "is_dc",
     "path",
     "recover",

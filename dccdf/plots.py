@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dccdf.algorithms.options import check_amount
-from dccdf.algorithms.result import Result
+from dccdf.algorithms.result import Result, Step
 from dccdf.experiments import Sweep
 from dccdf.extras import require
 from dccdf.numerics import Array
@@ -40,6 +40,8 @@ POINTS = 1001
 QUANTILE, SCALES = 0.99, 4.0
 #: A density with a pole is cut at this percentile of its values, so that the rest stays legible.
 CEILING = 98
+#: A legend names every run of a solve that has no more runs than this.
+_MOST_LABELS = 6
 
 
 def cdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
@@ -129,7 +131,10 @@ def dc_parts(J: Penalty, *, upto: float | None = None, ax: Axes | None = None) -
 
 
 def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw a result's `history`: the stated objective after each step of the last stage.
+    """Draw a result's `trace`: the stated objective after each subproblem of the whole solve.
+
+    Each run is a line, and the legend marks the one that gave the answer. A tick on the horizontal
+    axis shows where a stage begins. A result without a trace is drawn by its `history`.
 
     Parameters
     ----------
@@ -138,20 +143,42 @@ def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new pyplot figure.
     **style
-        Passed to ``ax.plot``.
+        Passed to ``ax.plot``. A ``label`` names the run that gave the answer, and no other.
 
     Examples
     --------
     >>> from matplotlib.figure import Figure
     >>> from dccdf import MCP, recover
     >>> result = recover([[1]], [2], MCP(1), lam=1.5, start=[0])
-    >>> ax = convergence(result, ax=Figure().add_subplot())
+    >>> convergence(result, ax=Figure().add_subplot()).get_legend_handles_labels()[1]
+    ['dca (the answer)']
     """
     _check(result, Result)
-    if not result.history:
+    trace = result.trace or [Step("", 1, value, 0.0) for value in result.history]
+    if not trace:
         raise ValueError(f"This result has no steps to draw: its status is {result.status!r}.")
-    ax = _axes(ax, "step", "objective")
-    ax.plot(np.arange(len(result.history)) + 1, result.history, **{"marker": ".", **style})
+    ax = _axes(ax, "subproblem", "objective")
+    runs = list(dict.fromkeys(step.run for step in trace))
+    for run in runs:
+        own = np.flatnonzero([step.run == run for step in trace])
+        is_answer = run == result.run or len(runs) == 1
+        label = f"{run} (the answer)" if run == result.run else run
+        if "label" in style:
+            label = style["label"] if is_answer else ""
+        elif not is_answer and len(runs) > _MOST_LABELS:
+            label = ""
+        # A run that is taken up again later has a gap in its line.
+        gaps = np.flatnonzero(np.diff(own) > 1) + 1
+        values = np.insert([trace[index].value for index in own], gaps, np.nan)
+        ax.plot(
+            np.insert(own + 1.0, gaps, np.nan), values, **{"marker": ".", **style, "label": label}
+        )
+    stages = [(step.run, step.stage) for step in trace]
+    firsts = [index + 1 for index in range(1, len(trace)) if stages[index] != stages[index - 1]]
+    if firsts:
+        ax.vlines(firsts, 0, 0.03, color="gray", linewidth=0.8, transform=ax.get_xaxis_transform())
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
     ax.locator_params("x", integer=True, min_n_ticks=1)
     return ax
 

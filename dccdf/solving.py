@@ -44,6 +44,7 @@ def solve(
     verbose: bool = False,
     engine: str = "auto",
     warm_start: bool = False,
+    heuristics: bool = True,
     **unknown: Any,
 ) -> Result:
     """Find a stationary point of a CVXPY problem that has penalties or concave terms.
@@ -64,7 +65,7 @@ def solve(
         The convex bound on F. "auto" is "l1" for a concave F, and "tight" for any other.
     continuation : bool, optional
         Whether to narrow each penalty gradually from the data's size to its own. By default it
-        is on, unless a start is given.
+        is on, unless a start is given or the heuristics are off.
     restarts : int
         How many more runs to make from random starts. The best end is returned.
     seed : int, Generator or None
@@ -86,12 +87,17 @@ def solve(
     callback : callable, optional
         Called with an `Iterate` after each subproblem, but for those of parallel restarts.
     verbose : bool
-        Whether to print a table of the iterations, and a progress bar for a long solve or
-        for restarts. Each fallback to another solver is shown with its reason.
+        Whether to print a row for each subproblem of each run, and a progress bar for a long
+        solve or for restarts. Each fallback to another solver is shown with its reason.
     engine : {"auto", "cvxpy", "active_set", "admm"}
         What solves the subproblems. "auto" chooses by structure and size.
     warm_start : bool
         Whether to begin at the values that the variables hold, if they hold any.
+    heuristics : bool
+        False runs the plain DCA and nothing else: one descent from `start` or the ℓ1 solution, on
+        subproblems that are solved accurately. There is then no continuation, acceleration, second
+        start, stop at an exact fit or search over supports. The check of the answer remains, and
+        so do `restarts` and ``continuation=True``.
     **unknown
         Any other keyword is an error, which says what to write for one of dccp's.
 
@@ -119,9 +125,22 @@ def solve(
     """
     began = time.time()
     Options.of(unknown, ("start", "warm_start"))
-    search: Any = (surrogate, continuation, restarts, seed, solver, solver_options)
-    limits: Any = (max_iters, tol, time_limit, n_jobs, callback, verbose, engine)
-    options = Options(*search, *limits)
+    options = Options(
+        surrogate=surrogate,
+        continuation=continuation,
+        restarts=restarts,
+        seed=seed,
+        solver=solver,
+        solver_options=solver_options,
+        max_iters=max_iters,
+        tol=tol,
+        time_limit=time_limit,
+        n_jobs=n_jobs,
+        callback=callback,
+        verbose=verbose,
+        engine=engine,
+        heuristics=heuristics,
+    )
     model = Model(problem, tolerance=options.tolerance)
     x = read_start(model, start, warm_start)
 

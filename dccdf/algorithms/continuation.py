@@ -1,198 +1,166 @@
-"""Begin at the ℓ1 solution, and narrow each penalty from the data's size down to its own.
+"""Continuation: narrow each penalty from the data's size down to its own.
 
 A penalty that is narrow from the start freezes the ℓ1 support: its zeros are too dear to leave
-zero, and its nonzeros are free.
+zero, and its nonzeros are free. So the DCA first takes a few steps on each of the stages
+
+    loss(x) + Σ F(t / stretchₖ),    with widths σₖ₊₁ = WIDTH_RATIO · σₖ,
+
+where the width σ is the magnitude at which the stretched F levels off.
+
+H. Mohimani, M. Babaie-Zadeh and C. Jutten (2009), A fast approach for overcomplete sparse
+decomposition based on smoothed ℓ0 norm.
 """
 
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dccdf.algorithms.penalty_ccp import penalty_ccp
+from dccdf.algorithms.relaxation import TILT, on_the_way, tilted
 from dccdf.algorithms.run import Run
 from dccdf.algorithms.stage import Stage, Widened
+from dccdf.algorithms.widths import FIRST_WIDTH, NARROWEST
 from dccdf.engines.base import UnboundedError
 from dccdf.numerics import Array, norm_inf
-from dccdf.penalties.surrogates import Surrogate, bends, has_pole
+from dccdf.penalties.surrogates import bends, has_pole
 from dccdf.problem.form import Point, Term
-from dccdf.problem.subproblem import Majorant
+from dccdf.problem.subproblem import Accuracy
 
-#: The first width, as a multiple of the largest magnitude: there F is still nearly linear.
-WIDEST = 2.0
-#: Each stage's width over the last: at first, and below `DECISIVE` times the first width, where
-#: the support is all but decided.
-GENTLY, BRISKLY, DECISIVE = 0.8, 0.4, 1e-2
-#: A large model's stages are solved more roughly. Without a loss they are closer, to make up.
-CLOSELY = 0.85
-#: Beside a loss, so many steps a stage end about 1% lower than one. Without a loss, one will do.
-STEPS = 3
-#: A stage that moves no magnitude by this share of the largest is followed briskly too.
-IDLE = 1e-3
-#: An estimate is never still. It is idle if it moves by less than this share of its length.
-NOISY = 0.02
-#: Narrowing ends where every nonzero is this many widths, or the width is at the solver's noise.
-FLAT, NARROWEST = 3.0, 1e-9
-#: Where the ℓ1 solution is zero, it shows no size. Its slope is then lowered by this factor, a
-#: few times.
-EASING, EASINGS = 100.0, 4
-#: Terms are out of balance if one has to be wider by this factor to cost as little as another.
-UNLIKE = 1.5
-#: Weights differ by up to this share while the penalty is wide, and by its square at the start.
-#: That breaks ties, between which an interior-point solver would sit on a saddle.
-TILT = 1e-3
-#: With an iterative engine, up to so many rough steps come before the exact ones. They end once so
-#: many in a row are level.
-APPROACH, LEVEL = 50, 3
+#: σₖ₊₁ / σₖ.
+WIDTH_RATIO = 0.8
+#: The same in a large model without a loss, whose stages are solved more roughly.
+LARGE_WIDTH_RATIO = 0.85
+#: The same after an idle stage, and once the support is all but decided.
+FAST_WIDTH_RATIO = 0.4
+#: σₖ / σ₀ at which the support is all but decided.
+DECIDED = 1e-2
+#: The steps of a stage beside a loss, which end about 1% lower than one step. Else one will do.
+STEPS_BESIDE_LOSS = 3
+#: A stage is idle if it moves no magnitude by this share of the largest.
+IDLE_MOVE = 1e-3
+#: An estimate is never still. Its stage is idle if it moves by less than this share of its length.
+IDLE_ESTIMATE_MOVE = 0.02
+#: F is flat at a magnitude of this number of widths. Narrowing ends once all nonzeros are there.
+FLAT = 3.0
+#: The most rough steps that an iterative engine takes on a stage before the exact ones.
+MAX_ROUGH_STEPS = 50
+#: They end once this number in a row leave the objective level.
+LEVEL_STEPS = 3
 
 
-def own_width(term: Term) -> float:
-    """Return the penalty's natural scale, or the data's where it has none."""
-    natural = term.penalty.natural_scale
-    return natural if 0 < natural < np.inf else term.size
+class Start(NamedTuple):
+    """Where a descent begins, and the τ of penalty CCP there."""
 
-
-def l1_start(
-    run: Run,
-    factors: Sequence[float | Array],
-    anchor: Point | None = None,
-    *,
-    rough: bool = False,
-) -> Point:
-    """Solve with each F replaced by the steeper of its tangent and its chord, times a factor."""
-    surrogates = []
-    for term, factor in zip(run.form.terms, factors, strict=True):
-        width, tangent = own_width(term), term.penalty._first_slope
-        slope = max(term.penalty.cdf(width) / width, tangent if tangent < np.inf else 0.0)
-        surrogates.append(Surrogate(slope * factor * _tilted(term, TILT**2 * rough)))
-    values = () if anchor is None else run.stated.assess(anchor).values
-    run.begin_stage()
-    tau = 0.0 if anchor is None else run.tau
-    point = run.solve(Majorant(tuple(surrogates), anchor, values, tau, rough))
-    run.report(run.stated.assess(point))
-    return point
-
-
-def first_widths(run: Run, point: Point, *, ease: bool) -> tuple[Point, list[float]]:
-    """Return the point to narrow from, and each term's first width."""
-    factors = [1.0] * len(run.form.terms)
-    ease &= run.form.loss_size > 0 and not run.form.linearised
-    for _ in range(EASINGS * ease):
-        pairs = zip(run.form.terms, point.magnitudes, strict=True)
-        hidden = [
-            bends(term.penalty) and term.weights.any() and norm_inf(t) < term.size / EASING**2
-            for term, t in pairs
-        ]
-        if not any(hidden):
-            break
-        eased = [f / EASING if zero else f for f, zero in zip(factors, hidden, strict=True)]
-        try:
-            point, factors = l1_start(run, eased, rough=True), eased
-        except UnboundedError:
-            break
-    widths = []
-    for term, t, factor in zip(run.form.terms, point.magnitudes, factors, strict=True):
-        # With a loss, a width below that of the ℓ1 slope could only shrink the point further.
-        least = own_width(term) / factor if factor < 1 or not norm_inf(t) else 0.0
-        widths.append(max(WIDEST * norm_inf(t), least))
-    return point, widths
-
-
-def balanced_widths(terms: Sequence[Term], widths: list[float]) -> list[float] | None:
-    """Widen the terms until all cost the same on typical magnitudes, if they do not yet.
-
-    Weights that suit a rank and a count of entries, say, may not suit their convex relaxations.
-    """
-
-    def cost(term: Term, width: float) -> float:
-        small = term.size / EASING
-        return float(term.weights.sum() * Widened.to(term, width).cdf(small))
-
-    own = [i for i, term in enumerate(terms) if term.coefficients is None and term.weights.any()]
-    least, new = min((cost(terms[i], widths[i]) for i in own), default=0.0), list(widths)
-    for i in (i for i in own if bends(terms[i].penalty) and terms[i].penalty.is_concave):
-        while cost(terms[i], new[i]) > least / CLOSELY and new[i] < widths[i] / NARROWEST:
-            new[i] /= CLOSELY
-    return new if any(a > UNLIKE * b for a, b in zip(new, widths, strict=True)) else None
+    point: Point
+    tau: float
+    #: Whether the point is a sparse fit that is likely exact, so that no other start is needed.
+    is_exact_fit: bool = False
 
 
 def narrow(
-    run: Run, point: Point, widths: list[float], stages: float = np.inf, *, alike: bool = False
-) -> Point:
-    """Descend through ever narrower stages, and return the point for the stated one.
+    run: Run, start: Start, widths: list[float], stages: float = np.inf, *, together: bool = False
+) -> Start:
+    """Descend through ever narrower stages, and return the start for the stated one.
 
-    The widths keep up with the magnitudes: each by itself, or if `alike` by one common factor.
+    A width never lags far behind its term's magnitudes. If the widths fall `together`, they catch
+    up by one common factor, and so keep their ratios.
     """
-    terms = [replace(t, weights=_tilted(t, TILT)) for t in run.form.terms]
-    share, firsts = 1.0, widths
-    gently = CLOSELY if run.form.is_large and not run.form.loss_size else GENTLY
-    stage, has_poles = None, run.form.has_poles
-    ends = (t.penalty.natural_scale / width for t, width in zip(terms, widths, strict=True))
-    last = min([GENTLY, *(end or DECISIVE**2 for end in ends)])  # about the last share
-    while not run.outcome.is_final:
-        triples = list(zip(terms, widths, point.magnitudes, strict=True))
-        goes_on = stages > 0 and share > NARROWEST and any(_is_wide(*triple) for triple in triples)
-        is_blurred = any(width < _blur(t, point) for t, width, _ in triples if bends(t.penalty))
+    form, heuristics = run.form, run.options.heuristics
+    terms = [replace(t, weights=tilted(t, TILT)) for t in form.terms] if heuristics else form.terms
+    first_widths, narrowing = widths, 1.0  # the latter is σₖ / σ₀
+    expected = _last_narrowing(terms, widths)
+    stage = None
+    while not start.is_exact_fit:
+        is_wide = any(map(_is_wide, terms, widths, start.point.magnitudes))
+        goes_on = is_wide and stages > 0 and narrowing > NARROWEST
         # An estimate's zeros are no base for a width below its error, or for a pole.
-        if stage and point.is_estimate and (is_blurred if goes_on else has_poles):
-            exact = replace(stage, rough=False, steps=1)
-            point = snapped(run, penalty_ccp(run, exact, approached(run, stage, point)).point)
-            if run.last and run.last[1].is_precise:
+        needs_zeros = _is_below_noise(terms, widths, start.point) if goes_on else form.has_poles
+        if stage is not None and start.point.is_estimate and needs_zeros:
+            start, is_precise = _solved_exactly(run, stage, start)
+            if is_precise:
                 continue
             break
         if not goes_on:
             break
-        run.progress.advance("narrowing", np.log(share) / np.log(last))
-        parts = tuple(Widened.to(term, width) for term, width, _ in triples)
-        stage = Stage(parts, rough=True, steps=STEPS if run.form.loss_size else 1)
+        run.monitor.progress.advance("narrowing", np.log(narrowing) / np.log(expected))
+        parts = tuple(map(Widened.to, terms, widths))
+        stage = Stage(parts, on_the_way(run), steps=STEPS_BESIDE_LOSS if form.loss_size else 1)
         try:
-            before, point = point, penalty_ccp(run, stage, point).point
+            descent = penalty_ccp(run, stage, start.point, start.tau)
         except UnboundedError:  # a widened penalty is weaker than the stated one
             break
-        point = snapped(run, point)
-        pairs = zip(before.magnitudes, point.magnitudes, strict=True)
-        size, share_moved = (np.linalg.norm, NOISY) if point.is_estimate else (norm_inf, IDLE)
-        is_idle = all(size(new - old) < share_moved * size(new) for old, new in pairs)
-        rate = gently if share > DECISIVE and not is_idle else BRISKLY
-        share, stages = share * rate, stages - 1
-        largest = [norm_inf(t) or np.inf for t in point.magnitudes]
-        if alike:
-            lags = [
-                WIDEST * t / width for t, width in zip(largest, widths, strict=True) if t < np.inf
-            ]
-            rate, largest = min(rate, max(lags, default=1.0)), [np.inf] * len(terms)
+        before, start = start.point, snapped(run, Start(descent.end.point, descent.tau))
+
+        ratio = LARGE_WIDTH_RATIO if form.is_large and not form.loss_size else WIDTH_RATIO
+        if narrowing <= DECIDED or _is_idle(before, start.point):
+            ratio = FAST_WIDTH_RATIO
+        narrowing, stages = narrowing * ratio, stages - 1
+        narrower = _next_widths(widths, ratio, start.point, together=together)
         widths = [
-            max(min(rate * width, WIDEST * t), NARROWEST * first)
-            for width, first, t in zip(widths, firsts, largest, strict=True)
+            max(new, NARROWEST * first) for new, first in zip(narrower, first_widths, strict=True)
         ]
-    return point
+    return start
 
 
-def approached(run: Run, stage: Stage, point: Point) -> Point:
+def settled(run: Run, stage: Stage, start: Start) -> Start:
     """Where an engine iterates, take rough steps until a stage's objective levels off."""
-    stage = replace(stage, rough=True, steps=1)
+    form = run.form
+    if not (form.bends and (form.is_large or start.point.is_estimate)):
+        return start
+    stage = replace(stage, accuracy=Accuracy.ROUGH, steps=1)
     values: list[float] = []
-    is_iterative = run.form.is_large or point.is_estimate
-    for count in range(APPROACH if is_iterative and run.form.bends else 0):
-        run.progress.advance("descending", count / APPROACH)
-        end = penalty_ccp(run, stage, point)
-        moves = zip(run.form.terms, point.magnitudes, end.point.magnitudes, strict=True)
-        point, values = end.point, [*values[-LEVEL:], end.objective]
-        if all(norm_inf(new - old) < _blur(term, point) for term, old, new in moves):
+    for count in range(MAX_ROUGH_STEPS):
+        run.monitor.progress.advance("descending", count / MAX_ROUGH_STEPS)
+        descent = penalty_ccp(run, stage, start.point, start.tau)
+        point = descent.end.point
+        moves = zip(form.terms, start.point.magnitudes, point.magnitudes, strict=True)
+        start = start._replace(point=point, tau=descent.tau)
+        if all(norm_inf(new - old) < _noise_floor(term, point) for term, old, new in moves):
             break
-        if count >= LEVEL and np.ptp(values) <= LEVEL * run.form.tolerance * abs(end.objective):
+        values = [*values[-LEVEL_STEPS:], descent.end.objective]
+        if count >= LEVEL_STEPS and np.ptp(values) <= LEVEL_STEPS * form.tolerance * abs(
+            values[-1]
+        ):
             break
-    return point
+    return start
 
 
-def snapped(run: Run, point: Point) -> Point:
-    """Return the likely exact fit near the point and note it, or else the point."""
-    found = run.exact_fit and time.time() <= run.deadline and run.exact_fit.nearest(point)
-    if not (found and found[1] and run.stated.assess(found[0]).is_feasible):
-        return point
-    run.outcome.is_final = True
-    return found[0]
+def snapped(run: Run, start: Start) -> Start:
+    """Return the start at the likely exact fit that it is near, if there is one."""
+    if not (run.options.heuristics and run.exact_fit) or time.time() > run.deadline:
+        return start
+    point, is_likely_exact = run.exact_fit.nearest(start.point) or (start.point, False)
+    if is_likely_exact and run.stated.assess(point).is_feasible:
+        return Start(point, start.tau, is_exact_fit=True)
+    return start
+
+
+def _solved_exactly(run: Run, stage: Stage, start: Start) -> tuple[Start, bool]:
+    """Take one accurate step on a stage. Return its end, and whether it reached full accuracy."""
+    start = settled(run, stage, start)
+    accurate = replace(stage, accuracy=run.stated.accuracy, steps=1)
+    descent = penalty_ccp(run, accurate, start.point, start.tau)
+    _, solution = descent.last_subproblem
+    return snapped(run, Start(descent.end.point, descent.tau)), solution.is_precise
+
+
+def _next_widths(widths: list[float], ratio: float, point: Point, *, together: bool) -> list[float]:
+    """Return the widths times the ratio, or less where the magnitudes have fallen faster."""
+    limits = [FIRST_WIDTH * norm_inf(t) or np.inf for t in point.magnitudes]
+    pairs = list(zip(widths, limits, strict=True))
+    if not together:
+        return [min(ratio * width, limit) for width, limit in pairs]
+    lag = max((limit / width for width, limit in pairs if limit < np.inf), default=1.0)
+    return [min(ratio, lag) * width for width in widths]
+
+
+def _last_narrowing(terms: Sequence[Term], widths: list[float]) -> float:
+    """Return about the last σₖ / σ₀, for the progress bar."""
+    ends = (term.penalty.natural_scale / width for term, width in zip(terms, widths, strict=True))
+    return min([WIDTH_RATIO, *(end or DECIDED**2 for end in ends)])
 
 
 def _is_wide(term: Term, width: float, t: Array) -> bool:
@@ -202,16 +170,22 @@ def _is_wide(term: Term, width: float, t: Array) -> bool:
     return bool(((t > 0) & (t < FLAT * width) & (term.weights > 0)).any())
 
 
-def _blur(term: Term, point: Point) -> float:
-    """Return the least width at which an estimate's magnitudes mean anything."""
+def _is_idle(before: Point, after: Point) -> bool:
+    pairs = zip(before.magnitudes, after.magnitudes, strict=True)
+    if after.is_estimate:
+        length = np.linalg.norm
+        return all(length(new - old) < IDLE_ESTIMATE_MOVE * length(new) for old, new in pairs)
+    return all(norm_inf(new - old) < IDLE_MOVE * norm_inf(new) for old, new in pairs)
+
+
+def _is_below_noise(terms: Sequence[Term], widths: list[float], point: Point) -> bool:
+    pairs = zip(terms, widths, strict=True)
+    return any(width < _noise_floor(term, point) for term, width in pairs if bends(term.penalty))
+
+
+def _noise_floor(term: Term, point: Point) -> float:
+    """Return the typical error of an estimate's magnitudes, and 0 for any other point."""
     if not point.is_estimate or point.noise is None:
         return 0.0
-    reach = term.argument.inputs.reach(point.noise)
-    return float(np.median(term.argument.magnitude(0 * reach, reach)))
-
-
-def _tilted(term: Term, share: float) -> Array:
-    """Return weights that all differ, and make no objective lower and no budget tighter."""
-    golden = (np.sqrt(5) - 1) / 2
-    tilt = share * (golden * np.arange(term.weights.size) % 1)
-    return term.weights * (1 + tilt if term.coefficients is None else 1 - tilt)
+    errors = term.argument.inputs.reach(point.noise)
+    return float(np.median(term.argument.magnitude(0 * errors, errors)))

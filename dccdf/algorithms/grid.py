@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dccdf.algorithms.options import check_amount, check_count
+from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.regularization_path import RegularizationPath
-from dccdf.algorithms.run import Outcome
 from dccdf.numerics import PRECISION
 from dccdf.problem.form import Point
 

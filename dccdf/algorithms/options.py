@@ -50,6 +50,7 @@ class Options:
     callback: Callable[[Iterate], object] | None = None
     verbose: bool = False
     engine: str = "auto"
+    heuristics: bool = True
 
     @classmethod
     def of(cls, given: Mapping[str, Any], also: tuple[str, ...] = ()) -> "Options":
@@ -58,14 +59,15 @@ class Options:
         for name in given.keys() - names:
             close = difflib.get_close_matches(name, [*names, *also], n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"The options are {[*also, *names]}."
-            elsewhere = " A solver's own options go in solver_options=." * (not close)
-            raise TypeError(f"Unknown option {name!r}. {_FROM_DCCP.get(name, hint + elsewhere)}")
+            if not close:
+                hint += " A solver's own options go in solver_options=."
+            raise TypeError(f"Unknown option {name!r}. {_FROM_DCCP.get(name, hint)}")
         return cls(**given)
 
     @property
     def narrows(self) -> bool:
         """Whether continuation is on for a start that the caller did not give."""
-        return self.continuation is None or bool(self.continuation)
+        return bool(self.heuristics if self.continuation is None else self.continuation)
 
     @property
     def settings(self) -> Settings:
@@ -93,6 +95,8 @@ class Options:
         for name in ("continuation", "verbose"):
             if not isinstance(value := getattr(self, name), int | np.bool_ | None):
                 raise TypeError(f"{name} must be True or False, not {value!r}.")
+        if not isinstance(self.heuristics, int | np.bool_):
+            raise TypeError(f"heuristics must be True or False, not {self.heuristics!r}.")
         check_count(self.restarts, "restarts", 0)
         check_count(self.max_iters, "max_iters", 1)
         check_amount(self.tol, "tol")

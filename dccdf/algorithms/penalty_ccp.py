@@ -1,100 +1,142 @@
-"""Meet nonconvex constraints by raising the cost tau of their slacks: Lipp and Boyd's penalty CCP.
+"""Penalty CCP: meet nonconvex constraints by raising the price τ of their slacks.
 
-With tau above the constraints' multipliers, a step of length δ violates them by about δ². So tau
-rises only while a violation is larger than the step. Raising it always would freeze the iterates
-short of a stationary point.
+Each constraint gᵢ(x) − hᵢ(x) ≤ 0 is linearised as the objective is, and gets a slack sᵢ ≥ 0:
+
+    minimise  majorant(x) + τ·Σ sᵢ    subject to  gᵢ(x) − ĥᵢ(x) ≤ sᵢ.
+
+With τ above the constraints' multipliers, a step of length δ violates them by about δ². So τ rises
+only while a violation is larger than the step. Raising it always would freeze the iterates short
+of a stationary point.
+
+T. Lipp and S. Boyd (2016), Variations and extension of the convex-concave procedure.
 """
 
-from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from dccdf.algorithms.dca import descend
+from dccdf.algorithms import dca
+from dccdf.algorithms.acceleration import accelerated
+from dccdf.algorithms.dca import Descent
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
 from dccdf.algorithms.stage import Assessment, Stage
+from dccdf.algorithms.stopping import ROUGH_TOL, StoppingRule
 from dccdf.engines.base import UnboundedError
 from dccdf.problem.form import Point
+from dccdf.problem.subproblem import Accuracy
 
-#: Values of tau, relative to the objective. The lowest lets the objective choose the basin. A start
-#: that is feasible already is kept so. Beyond the highest, solvers lose sight of the objective.
-LOWEST, KEEPING, HIGHEST = 1e-2, 1e2, 1e6
-#: The factor by which tau grows while the iterates move. A larger one ends in worse minima.
+# Each value of τ is a multiple of `_unit`.
+#: The first τ, which lets the objective choose the basin.
+LOWEST = 1e-2
+#: A τ that keeps a feasible start feasible.
+KEEPING = 1e2
+#: The τ after an escape. With a lower one the objective would lead straight back.
+ESCAPING = 1e4
+#: Beyond this τ, solvers lose sight of the objective.
+HIGHEST = 1e6
+#: τₖ₊₁ / τₖ while the iterates move. A larger ratio ends in worse minima.
 SLOW_GROWTH = 1.5
-#: The factors by which it grows once they have stopped, and falls once the constraints are met.
-GROWTH, RELAXING = 3.0, 30.0
+#: τₖ₊₁ / τₖ once they have stopped.
+GROWTH = 3.0
+#: The ratio where τ no longer chooses the basin: above `KEEPING`, on the way up or down.
+LEAP = 30.0
 #: The relative size of the perturbation that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
-#: The perturbations to try in turn at a local minimum of the violation, and tau after one. With a
-#: low tau the objective would lead straight back.
-ESCAPES, ESCAPING = (0.1, 0.3, 1.0, 1.0), 1e4
+#: The relative perturbations to try in turn at a local minimum of the violation.
+ESCAPES = (0.1, 0.3, 1.0, 1.0)
 
 
 def first_tau(run: Run, *, feasible: bool = False) -> float:
-    """Return the tau to begin with, from a start that is feasible or is not."""
-    return (KEEPING if feasible else LOWEST) * _unit(run) if len(run.form.dc_constraints) else 0.0
-
-
-def penalty_ccp(run: Run, stage: Stage, point: Point, rival: float = np.inf) -> Assessment:
-    """Descend, with tau rising, until the stage's nonconvex constraints are met."""
+    """Return the τ to begin with, from a start that is feasible or is not."""
     if not len(run.form.dc_constraints):
-        return descend(run, stage, point, rival=rival)[0]
-    end = _climb(run, stage, point)
-    for share in ESCAPES:
-        if run.tau <= HIGHEST * _unit(run):
+        return 0.0
+    return (KEEPING if feasible else LOWEST) * _unit(run)
+
+
+def penalty_ccp(
+    run: Run, stage: Stage, start: Point, tau: float, incumbent: float = np.inf
+) -> Descent:
+    """Minimise a stage under its nonconvex constraints, if it has any. See `StoppingRule`."""
+    if not len(run.form.dc_constraints):
+        return at_fixed_tau(run, stage, start, tau, incumbent=incumbent)
+    descent = _raising_tau(run, stage, start, tau)
+    for size in ESCAPES if run.options.heuristics else ():
+        if descent.tau <= HIGHEST * _unit(run):
             break
-        run.tau = ESCAPING * _unit(run)
-        end = _climb(run, stage, run.perturbed(end.point.x, share))
-    if run.tau > HIGHEST * _unit(run):
+        start = run.perturbed(descent.end.point.x, size)
+        descent = _raising_tau(run, stage, start, ESCAPING * _unit(run))
+    if descent.tau > HIGHEST * _unit(run):
         raise HaltError(
             Status.NO_FEASIBLE_POINT,
             "No point was found that meets the nonconvex constraints, though one may exist. "
             "Try restarts= or start=.",
         )
-    is_last = run.form.linearised and run.form.has_objective and not stage.rough
-    return _relaxed(run, stage, end) if is_last else end
+    if run.form.linearised and run.form.has_objective and stage.accuracy is not Accuracy.ROUGH:
+        return _lowering_tau(run, stage, descent)
+    return descent
 
 
-def _climb(run: Run, stage: Stage, point: Point) -> Assessment:
-    """Raise tau until the constraints are met, or it passes the highest."""
-    end = stage.assess(point)
-    if not (run.form.has_objective or run.form.terms):  # every tau gives the same steps
-        run.tau = HIGHEST * _unit(run)
-    while run.tau <= HIGHEST * _unit(run):
+def at_fixed_tau(
+    run: Run,
+    stage: Stage,
+    start: Point,
+    tau: float,
+    *,
+    incumbent: float = np.inf,
+    watches_tau: bool = True,
+) -> Descent:
+    """Run the DCA on a stage, with acceleration unless the heuristics are off."""
+    tol = max(run.options.tol, ROUGH_TOL) if stage.accuracy is Accuracy.ROUGH else run.options.tol
+    stop = StoppingRule(tol, stage.steps, incumbent, watches_tau)
+    iterates = accelerated if run.options.heuristics else dca.iterates
+    return dca.descend(run, stage, start, tau, stop, iterates)
+
+
+def _raising_tau(run: Run, stage: Stage, start: Point, tau: float) -> Descent:
+    """Raise τ until the constraints are met. If they never are, the τ returned is too high."""
+    highest = HIGHEST * _unit(run)
+    if not (run.form.has_objective or run.form.terms):  # every τ gives the same steps
+        tau = highest
+    descent = Descent(run.name, stage.assess(start), tau)
+    while tau <= highest:
         try:
-            is_last = GROWTH * run.tau > HIGHEST * _unit(run)
-            end, step = descend(run, stage, point, patient=is_last)
-        except UnboundedError:  # only by violating them, or the run would have ended
-            run.tau *= GROWTH if run.tau < KEEPING * _unit(run) else RELAXING
+            descent = at_fixed_tau(run, stage, start, tau, watches_tau=GROWTH * tau <= highest)
+        except UnboundedError:  # only by violating the constraints, or the run would have ended
+            tau *= GROWTH if tau < KEEPING * _unit(run) else LEAP
             continue
-        if end.excess <= max(step, point.tolerance):
+        if descent.end.excess <= max(descent.step, start.tolerance):
+            return descent
+        tau *= SLOW_GROWTH if descent.step > NUDGE else GROWTH
+        is_stuck = descent.step == 0 and run.options.heuristics
+        start = _freed(run, stage, descent.end, tau) if is_stuck else descent.end.point
+    return replace(descent, tau=tau)
+
+
+def _freed(run: Run, stage: Stage, end: Assessment, tau: float) -> Point:
+    """Return where to go on from an infeasible point at which the violation may have no slope."""
+    point = end.point
+    if run.form.linearised and end.excess > 10 * NUDGE:
+        point = run.perturbed(point.x, NUDGE)
+    has_budget = any(term.coefficients is not None for term in run.form.terms)
+    if has_budget and tau > KEEPING * _unit(run):  # F is flat where its entries are
+        return stage.thresholded(stage.assess(point))
+    return point
+
+
+def _lowering_tau(run: Run, stage: Stage, descent: Descent) -> Descent:
+    """Lower τ again: under a high one, a step along a curved equality passes for convergence."""
+    while descent.tau > KEEPING * _unit(run):
+        try:
+            lower = at_fixed_tau(run, stage, descent.end.point, descent.tau / LEAP)
+        except UnboundedError:
             break
-        point, run.tau = end.point, (SLOW_GROWTH if step > NUDGE else GROWTH) * run.tau
-        if step == 0 and run.form.linearised and end.excess > 10 * NUDGE:
-            point = run.perturbed(point.x, NUDGE)
-        if step == 0 and run.tau > KEEPING * _unit(run) and _has_budget(run):
-            point = stage.thresholded(stage.assess(point))  # F is flat where its entries are
-    return end
-
-
-def _relaxed(run: Run, stage: Stage, end: Assessment) -> Assessment:
-    """Lower tau again: under a high one, a step along a curved equality passes for convergence."""
-    while run.tau > KEEPING * _unit(run):
-        state = run.outcome.history, run.last, run.tau
-        run.tau /= RELAXING
-        with suppress(UnboundedError):
-            if (new := descend(run, stage, end.point)[0]).is_feasible:
-                end = new
-                continue
-        run.outcome.history, run.last, run.tau = state
-        break
-    return end
-
-
-def _has_budget(run: Run) -> bool:
-    return any(term.coefficients is not None for term in run.form.terms)
+        if not lower.end.is_feasible:
+            break
+        descent = lower
+    return descent
 
 
 def _unit(run: Run) -> float:
-    """Return the tau at which violating every constraint costs as much as the objective."""
+    """Return the τ at which violating every constraint costs as much as the objective."""
     return run.form.worth / len(run.form.dc_constraints)

@@ -1,12 +1,12 @@
 """Hand an outcome to the caller: as a result, with a warning, or on an exception."""
 
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import numpy as np
 
+from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.result import Result, Status
-from dccdf.algorithms.run import Outcome
 from dccdf.errors import ConvergenceWarning
 from dccdf.problem.check import Check
 from dccdf.problem.model import Model
@@ -23,10 +23,20 @@ def result_of(outcome: Outcome, model: Model) -> Result:
         value, violation = model.sign * best.objective, best.violation
         solver = best.point.solver or solver
         # A CDF that has raised once may raise again, and must not cost the caller the point.
-        with suppress(*([] if outcome.error is None else [Exception])):
+        with suppress(Exception) if outcome.error is not None else nullcontext():
             value, violation = Check(model).measure(best.point.x)
-    known = (status, value, outcome.history, outcome.n_iter, violation, solver, outcome.message)
-    return Result(*known, likely_exact=outcome.likely_exact)
+    return Result(
+        status=status,
+        value=value,
+        history=[model.sign * objective for objective in outcome.history],
+        n_iter=outcome.n_iter,
+        violation=violation,
+        solver=solver,
+        message=outcome.message,
+        likely_exact=outcome.likely_exact,
+        trace=list(outcome.trace),
+        run=None if best is None else outcome.run,
+    )
 
 
 def report(outcome: Outcome, result: Result, *, verbose: bool = False) -> Result:
@@ -37,7 +47,8 @@ def report(outcome: Outcome, result: Result, *, verbose: bool = False) -> Result
             outcome.error.add_note("dccdf kept the best point so far: see this error's .result.")
         raise outcome.error
     if verbose:
-        print(f"{result.status} after {result.n_iter} subproblems, at {result.value:.8g}")
+        source = "" if result.run is None else f", from the run {result.run!r}"
+        print(f"{result.status} after {result.n_iter} subproblems, at {result.value:.8g}{source}")
     if outcome.failures:
         count, first = len(outcome.failures), outcome.failures[0]
         message = f"{count} restart(s) failed, and the others were used. First, {first}"

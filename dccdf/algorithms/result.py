@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 from dccdf.numerics import Array
 from dccdf.pickling.fields import Stored
@@ -29,6 +30,27 @@ class Status(StrEnum):
 
     def __repr__(self) -> str:
         return repr(self.value)
+
+
+class Step(NamedTuple):
+    """One subproblem, as `Result.trace` lists it.
+
+    Attributes
+    ----------
+    run : str
+        The name of its run, such as ``"dca"``, ``"continuation"``, ``"guess"`` or ``"restart 2"``.
+    stage : int
+        Counts the objectives minimised so far. The next stage has another width or tau.
+    value : float
+        The stated objective after the step.
+    violation : float
+        The largest violation of a constraint there, relative to the size of its terms.
+    """
+
+    run: str
+    stage: int
+    value: float
+    violation: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +83,10 @@ class Result(Stored):
     likely_exact : bool
         The point solves Az = y with so few nonzeros that, for a generic A, it is almost
         surely the signal that was measured. This is evidence, and no proof.
+    trace : list of Step
+        Every subproblem of every run, in order. There are `n_iter` of them.
+    run : str or None
+        The run that gave the point, by its name in `trace`.
     """
 
     status: Status
@@ -73,6 +99,8 @@ class Result(Stored):
     x: Array | None = field(default=None, repr=False)
     support: Array | None = field(default=None, repr=False)
     likely_exact: bool = False
+    trace: list[Step] = field(default_factory=list, repr=False)
+    run: str | None = None
 
     def __float__(self) -> float:
         return float(self.value)

@@ -9,20 +9,25 @@ from dccdf.numerics import ROUNDING, Array, norm_inf, positive
 from dccdf.penalties import MCP
 from dccdf.penalties.surrogates import Surrogate, has_pole, majorise
 from dccdf.problem.atoms import Norms
-from dccdf.problem.form import Form, Point, Term
-from dccdf.problem.subproblem import Majorant
+from dccdf.problem.form import Anchor, Form, Point, Term
+from dccdf.problem.subproblem import Accuracy, Majorant
 
 #: What stands for ℓ0 at a positive width. It is flat beyond 2.5 widths, so large entries are
 #: free of bias, and as it narrows it thresholds where ℓ0 does. It also recovers more signals than
 #: the exponential.
 WIDE_L0 = MCP(lam=1.0, gamma=2.5)
-#: A pole at 0 is smoothed as F(t + ε), with ε this share of the width.
+#: ε / width, where a pole at 0 is smoothed as F(t + ε).
 SMOOTHING = 0.25
-#: Where f(0) is infinite, a zero is charged the slope at this share of the largest magnitude.
-#: That holds it at zero, and is still a number that solvers can take.
+#: Where f(0) is infinite, a zero is charged the slope f(NEAR_ZERO · the largest magnitude). That
+#: holds it at zero, and is still a number that solvers can take.
 NEAR_ZERO = 1e-6
-#: A count needs no more than the slope that reaches 1 at this share of the least nonzero.
+#: Under a count, a zero is charged the slope that reaches 1 at BELOW_LEAST · the least nonzero.
 BELOW_LEAST = 1e-3
+#: In the plain algorithm a zero under a pole stays zero, so its slope is at least this multiple of
+#: every other. That is an exact penalty, and the largest ratio that solvers still resolve.
+FIXING = 1e4
+#: Two objectives that differ by less than this share belong to the same minimum.
+SAME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -76,8 +81,23 @@ class Steep(Widened):
 
 
 @dataclass(frozen=True)
+class FixedAtZero(Steep):
+    """A term with a pole as the plain algorithm has it, where a zero has an infinite weight."""
+
+    def surrogate(self, t: Array, kind: str) -> Surrogate:
+        surrogate = super().surrogate(t, kind)
+        least = FIXING * norm_inf(surrogate.derivative(t)[t > 0])
+        is_fixed = (t == 0) & (self.term.weights > 0)
+        return replace(surrogate, slope=np.maximum(surrogate.slope, least * is_fixed))
+
+
+@dataclass(frozen=True)
 class Budget(Steep):
-    """A count that may not pass a number. A steep slope would buy a fraction of an entry."""
+    """A count that may not pass a `limit`. A steep slope would buy a fraction of an entry.
+
+    So the zeros that the limit has no room for are far steeper than the others. If it has room for
+    none, the majorant uses up what is spare.
+    """
 
     limit: float = np.inf
 
@@ -86,8 +106,8 @@ class Budget(Steep):
 
     def surrogate(self, t: Array, kind: str) -> Surrogate:
         affordable = self._affordable(t)
-        dearer = np.where(affordable | ~affordable.any(), 1.0, 1 / BELOW_LEAST)
-        return super().surrogate(t, kind).scaled(dearer)
+        factors = np.where(affordable | ~affordable.any(), 1.0, 1 / BELOW_LEAST)
+        return super().surrogate(t, kind).scaled(factors)
 
     def _affordable(self, t: Array) -> Array:
         weights, spare = self.term.weights, self.limit * (1 + ROUNDING) - self.value(t)
@@ -109,6 +129,7 @@ class FixedCost(Steep):
 
 
 def _stated(form: Form, term: Term) -> Widened:
+    """Return a term as the caller stated it, with the majorant that its place calls for."""
     if term.coefficients is not None and term.penalty.natural_scale == 0:
         rows, own = form.dc_constraints, term.coefficients > 0
         others = (t.coefficients for t in form.terms if t is not term)
@@ -120,20 +141,27 @@ def _stated(form: Form, term: Term) -> Widened:
     return (Steep if has_pole(term.penalty) else Widened)(term)
 
 
+def _plain(form: Form, term: Term) -> Widened:
+    is_fixed = has_pole(term.penalty) and isinstance(term.argument, Norms)
+    return FixedAtZero(term) if is_fixed and term.coefficients is None else _stated(form, term)
+
+
 @dataclass(frozen=True)
 class Stage:
     """The loss plus the widened terms, under the nonconvex constraints with theirs."""
 
     parts: tuple[Widened, ...]
-    #: Whether it only leads to another stage.
-    rough: bool
-    #: It ends after so many steps, at most.
+    #: That of its subproblems.
+    accuracy: Accuracy
+    #: The most steps that a descent on it takes.
     steps: float = np.inf
 
     @classmethod
-    def stated(cls, form: Form) -> "Stage":
-        """Return the last stage, whose objective is the user's."""
-        return cls(tuple(_stated(form, term) for term in form.terms), False)
+    def stated(cls, form: Form, *, heuristics: bool = True) -> "Stage":
+        """Return the last stage, whose objective is the caller's."""
+        if heuristics:
+            return cls(tuple(_stated(form, term) for term in form.terms), Accuracy.ADAPTIVE)
+        return cls(tuple(_plain(form, term) for term in form.terms), Accuracy.FULL)
 
     def assess(self, point: Point) -> "Assessment":
         """Evaluate the stage at a point."""
@@ -153,9 +181,9 @@ class Stage:
         heights = tuple(part.height(t, value) for part, t, value in triples)
         prices = {part.term: part.holds(t) for part, t, _ in triples}
         holds = {term: price for term, price in prices.items() if price is not None}
-        return Majorant(surrogates, anchor.point, heights, tau, self.rough, holds)
+        return Majorant(surrogates, anchor.point, heights, tau, self.accuracy, holds)
 
-    def thresholded(self, at: "Assessment") -> Point:
+    def thresholded(self, at: "Assessment") -> Anchor:
         """Return an anchor at which the least entries of each broken budget are taken for zero."""
         magnitudes = []
         for part, t in zip(self.parts, at.point.magnitudes, strict=True):
@@ -166,14 +194,15 @@ class Stage:
                 saved = np.cumsum(costs[order]) - costs[order]
                 needed = norm_inf(at.excesses / positive(c, np.inf))
                 magnitudes[-1][order[(saved < needed) & (costs[order] > 0)]] = 0
-        return replace(at.point, magnitudes=tuple(magnitudes), violation=1.0)
+        return Anchor.at(replace(at.point, magnitudes=tuple(magnitudes)))
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """A point, as one stage sees it."""
+    """A point, with one stage's objective and constraints there."""
 
     point: Point
+    #: Each penalty term's.
     values: tuple[float, ...]
     objective: float
     #: The nonconvex constraints' values, which should be at most 0.
@@ -194,15 +223,24 @@ class Assessment:
     @property
     def violation(self) -> float:
         """The largest relative violation of any constraint; infinite outside the domain."""
-        worst = self.point.violation + self.excess + 0 * self.objective
-        return max(self.point.violation, self.excess) if np.isfinite(worst) else np.inf
+        convex, nonconvex = self.point.violation, self.excess
+        return (
+            max(convex, nonconvex) if np.isfinite(convex + nonconvex + self.objective) else np.inf
+        )
 
     @property
     def is_feasible(self) -> bool:
         return self.violation <= self.point.tolerance
 
+    def merit(self, form: Form, tau: float) -> float:
+        """Return the objective plus tau times the violations, or ∞ outside the convex set."""
+        merit = self.objective
+        if self.rows.size:
+            merit += tau * float((self.excesses / form.dc_scales).sum())
+        return float(merit) if self.point.is_feasible and np.isfinite(merit) else np.inf
+
     def beats(self, other: "Assessment | None", margin: float = 0.0) -> bool:
-        """Compare by feasibility, and then by objective, which must be lower by a share."""
+        """Compare by feasibility, and then by objective, with a relative margin."""
         if other is None or not (self.is_feasible and other.is_feasible):
             return other is None or self.violation < other.violation
         return self.objective < other.objective - margin * abs(other.objective)

@@ -22,7 +22,7 @@ from dccdf.engines.solvers import GRACE
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.form import Form
-from dccdf.problem.subproblem import Majorant, Solution
+from dccdf.problem.subproblem import Accuracy, Majorant, Solution
 
 #: σ is a level times the size of v over that of the forces on it. These are the first level, the
 #: highest that rounding allows, and the least for the entries in which the objective is smooth.
@@ -133,7 +133,7 @@ class SemismoothEngine(Engine):
         for index in range(STEPS):
             size = max(norm_inf(v), 1.0)
             steps = np.where(self._program.is_kinked, level, max(level, SMOOTH)) * (size / force)
-            is_done = partial(self._is_balanced, v, steps, least, majorant.rough, anchor)
+            is_done = partial(self._is_balanced, v, steps, least, majorant.accuracy, anchor)
             at, count, is_met = self._step(v, y, forces, steps, is_done)
             y, forces, _, new = at
             if time.time() > majorant.deadline + GRACE:
@@ -215,7 +215,7 @@ class SemismoothEngine(Engine):
         old: Array,
         steps: Array,
         least: float,
-        rough: bool,
+        accuracy: Accuracy,
         anchor: Array | None,
         at: _Iterate,
     ) -> bool:
@@ -225,6 +225,7 @@ class SemismoothEngine(Engine):
             if anchor is not None:
                 start = anchor[own]
                 moved = max(moved, norm_inf(at.v[own] - start) / max(norm_inf(start), 1.0))
-        share = ROUGH if rough else min(max(moved**1.25, FINE), ROUGH)
+        shares = {Accuracy.ROUGH: ROUGH, Accuracy.FULL: FINE}
+        share = shares.get(accuracy, min(max(moved**1.25, FINE), ROUGH))
         allowed = share * np.minimum(max(norm_inf(at.forces), least), self._program.costs * FAINT)
         return bool((abs(at.v - old) <= steps * allowed).all())

@@ -11,10 +11,10 @@ import numpy as np
 from dccdf.algorithms.grid import Stride, bottom_of, strides, top_of, usual_bottom
 from dccdf.algorithms.multistart import multistart
 from dccdf.algorithms.options import Options
+from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.regularization_path import RegularizationPath
 from dccdf.algorithms.reporting import failure_message, report, result_of
 from dccdf.algorithms.result import Status
-from dccdf.algorithms.run import Outcome
 from dccdf.estimators.losses import Loss, Squared
 from dccdf.estimators.sample import Design, Sample
 from dccdf.numerics import Array

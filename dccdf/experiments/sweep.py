@@ -31,6 +31,7 @@ def sweep(
     seed: Any = 0,
     n_jobs: int | None = None,
     progress: bool = False,
+    heuristics: bool = True,
 ) -> Sweep:
     """Measure how often each method recovers a sparse signal, on the same random instances.
 
@@ -60,6 +61,10 @@ def sweep(
         The number of joblib workers, or -1 for every core. The result does not depend on it.
     progress : bool
         Whether to show a progress bar.
+    heuristics : bool
+        False solves for each penalty by the plain algorithm, as in `solve`, so that no heuristic
+        blurs the comparison. It applies to a ``partial`` of `recover` too, unless that sets
+        its own, and to no other callable.
 
     Returns
     -------
@@ -79,8 +84,11 @@ def sweep(
     """
     if not callable(problem):
         raise TypeError(f"problem must be a function, such as gaussian, not {problem!r}.")
-    options = Options(seed=seed, n_jobs=n_jobs)
-    trial = Trial(_named(methods), problem, check_count(N, "N", 1), options.seed)
+    options = Options(seed=seed, n_jobs=n_jobs, heuristics=heuristics)
+    named = _named(methods)
+    if not heuristics:
+        named = {name: _plain(method) for name, method in named.items()}
+    trial = Trial(named, problem, check_count(N, "N", 1), options.seed)
     m, s, tol = _axis(m, "m"), _axis(s, "s"), check_amount(tol, "tol")
     cells = list(product(m.ravel().tolist(), s.ravel().tolist()))
     keys = [(*cell, i) for i in range(check_count(trials, "trials", 1)) for cell in cells]
@@ -131,6 +139,12 @@ def _named(methods: Any) -> dict[str, Method]:
     if not named:
         raise ValueError("methods is empty.")
     return named
+
+
+def _plain(method: Method) -> Method:
+    """Return `recover`, or a partial of it, without heuristics, and any other method as it is."""
+    own = method if isinstance(method, partial) else partial(method)
+    return partial(own, **{"heuristics": False, **own.keywords}) if own.func is recover else method
 
 
 def _axis(values: Any, name: str) -> Array:

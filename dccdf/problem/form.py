@@ -6,7 +6,7 @@ subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
 
@@ -88,6 +88,8 @@ class Term:
     coefficients: Array | None = None
     #: A guess from the data at how large the magnitudes are, which errs on the small side.
     size: float = 1.0
+    #: What a magnitude of 1 is in the caller's units. Only a count's are rescaled.
+    units: Array | float = 1.0
 
     def __call__(self, x: Array) -> float:
         return float(self.weights @ self.penalty.cdf(self.magnitudes(x)))
@@ -170,6 +172,14 @@ class Point:
     def is_feasible(self) -> bool:
         """Whether it meets the convex constraints, and is in the objective's domain."""
         return bool(self.violation <= self.tolerance and self.loss < np.inf)
+
+
+class Anchor(Point):
+    """A point that only says where the next majorant touches. Any step from it is accepted."""
+
+    @classmethod
+    def at(cls, point: Point) -> "Anchor":
+        return replace(cls(**vars(point)), violation=np.inf)
 
 
 @dataclass(frozen=True, eq=False)

@@ -272,6 +272,7 @@ def _sized(term: Term, scaling: Scaling, starts: Array) -> Term:
     sizes = argument.magnitude(0 * rows.offset, rows.reach(unit))
     size = float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 1.0
     if is_count and isinstance(argument, Norms):
-        inputs = rows.rescaled(argument.repeated(1 / positive(sizes, size)))
-        return replace(term, argument=replace(argument, inputs=inputs), size=1.0)
+        units = positive(sizes, size)
+        inputs = rows.rescaled(argument.repeated(1 / units))
+        return replace(term, argument=replace(argument, inputs=inputs), size=1.0, units=units)
     return replace(term, size=size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,17 @@ from dccdf.problem.form import Point, Term
 Multipliers = dict[Any, Array]
 
 
+class Accuracy(Enum):
+    """How well an iterative engine has to solve a subproblem."""
+
+    #: The answer only leads to another stage.
+    ROUGH = auto()
+    #: The error may be a small share of the step, so that only the last subproblem is exact.
+    ADAPTIVE = auto()
+    #: Every subproblem is solved as if it were the last.
+    FULL = auto()
+
+
 @dataclass(frozen=True)
 class Majorant:
     """One convex subproblem: each penalty term and concave part, replaced by a bound."""
@@ -29,14 +41,17 @@ class Majorant:
     values: tuple[float, ...] = ()
     #: What a relative violation of 1 in a nonconvex constraint costs.
     tau: float = 0.0
-    #: Whether the answer only leads to another subproblem, so that a rough one will do.
-    rough: bool = False
+    accuracy: Accuracy = Accuracy.ADAPTIVE
     #: For some terms of constraints, a price in the objective on each magnitude that must stay 0.
     holds: Mapping[Term, Array] = field(default_factory=dict)
     #: When to give up, by `time.time`, which workers on other machines share.
     deadline: float = np.inf
     #: An iterative engine shows this its latest x, and the share of the way that is, if known.
     watch: Callable[[Array, float | None], None] = lambda x, share: None
+
+    @property
+    def rough(self) -> bool:
+        return self.accuracy is Accuracy.ROUGH
 
     def objective(self, terms: tuple[Term, ...], point: Point) -> float:
         """Return the loss plus the objective's surrogates, which is known up to a constant."""

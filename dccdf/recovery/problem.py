@@ -10,9 +10,9 @@ import numpy as np
 
 from dccdf.algorithms.multistart import multistart
 from dccdf.algorithms.options import Options, check_amount
+from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.reporting import result_of
 from dccdf.algorithms.result import Result, Status
-from dccdf.algorithms.run import Outcome
 from dccdf.inputs import as_shape, as_system, check_labels
 from dccdf.numerics import ROUNDING, Array, absolute_product, rounding_of
 from dccdf.operators import Operator
@@ -92,7 +92,8 @@ class Recovery:
         outcome = multistart(model, shown, x, seeks_signal=True)
         is_exact = self.noise == 0 and outcome.status == Status.SOLVER_ERROR
         if is_exact and system.equilibrated()[0].rank < min(system.A.shape):
-            outcome.message += " A is ill-conditioned: a small noise= would be better posed."
+            advice = " A is ill-conditioned: a small noise= would be better posed."
+            outcome = replace(outcome, message=outcome.message + advice)
         return outcome, result_with_x(outcome, stated)
 
     def infeasibility(self) -> str:

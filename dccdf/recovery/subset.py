@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from dccdf.algorithms.exact_fit import VISIBLE, SparseSystem
 from dccdf.algorithms.multistart import multistart
 from dccdf.algorithms.options import Options
+from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.result import Iterate, Result, Status
-from dccdf.algorithms.run import Outcome
 from dccdf.engines.admm import AdmmEngine
 from dccdf.numerics import Array
 from dccdf.penalties import L0
@@ -49,22 +49,22 @@ def best_subset(
     if outcome.status == Status.INFEASIBLE and count < weights.size:
         outcome = _without_count(problem, options, outcome)
     elif outcome.status == Status.NO_FEASIBLE_POINT:
-        outcome.message = "One may still exist. Raise n_nonzero, or try restarts= or start=."
+        advice = "One may still exist. Raise n_nonzero, or try restarts= or start=."
+        outcome = replace(outcome, message=advice)
     if outcome.status == Status.NO_FEASIBLE_POINT:
-        outcome.message = (
-            f"No point with at most {count} nonzeros was found that meets the constraints. "
-            + outcome.message
-        )
+        fault = f"No point with at most {count} nonzeros was found that meets the constraints."
+        outcome = replace(outcome, message=f"{fault} {outcome.message}")
     if outcome.best is not None:
         z = _rounded(problem, count, model.values(outcome.best.point.x)[0])
         exact = _exact(problem, model, outcome) if outcome.status == Status.CONVERGED else None
-        outcome.likely_exact = exact is not None
         point = replace(outcome.best.point, x=_placed(z if exact is None else exact, outcome))
-        outcome.best = replace(outcome.best, point=point)
+        best = replace(outcome.best, point=point)
+        outcome = replace(outcome, best=best, likely_exact=exact is not None)
     result = result_with_x(outcome, model)
     error = result.value if result.x is None else np.linalg.norm(problem.system.residual(result.x))
     history = np.sqrt(2 * np.array(result.history)).tolist()
-    return outcome, replace(result, value=float(error), history=history)
+    trace = [step._replace(value=float(np.sqrt(2 * step.value))) for step in result.trace]
+    return outcome, replace(result, value=float(error), history=history, trace=trace)
 
 
 def _model(problem: Recovery, count: int, options: Options) -> Model:

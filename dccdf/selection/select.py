@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.algorithms.dca import ROUGH_TOL
 from dccdf.algorithms.options import Options
+from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.reporting import report
 from dccdf.algorithms.result import Result, Status
-from dccdf.algorithms.run import Outcome
+from dccdf.algorithms.stopping import ROUGH_TOL
 from dccdf.errors import ConvergenceWarning
 from dccdf.numerics import Array
 from dccdf.penalties import L0, L1, Exponential, GeneralizedBetaPrime, Penalty
@@ -154,12 +154,12 @@ def _best(search: Search, candidates: list[Penalty], *, is_complete: bool) -> Pe
 def _solved(problem: Recovery, options: Options, near: list[Array]) -> tuple[Outcome, Result]:
     """Solve as `recover` does, and from the mean of the folds' solutions. Keep the lower end."""
     outcome, result = problem.solve(options, None)
-    if not near or outcome.is_final or outcome.status != Status.CONVERGED:
+    if not (near and options.heuristics) or outcome.is_final or outcome.status != Status.CONVERGED:
         return outcome, result
     onwards = replace(options, restarts=0, continuation=False)
     other, warm = problem.solve(onwards, np.mean(near, axis=0))
     if other.error is not None:  # the first point is kept
-        outcome.error = other.error
+        outcome = replace(outcome, error=other.error)
     is_lower = other.status == Status.CONVERGED and warm.value < result.value * (1 - options.tol)
     return (other, warm) if is_lower else (outcome, result)
 

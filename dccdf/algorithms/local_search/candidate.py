@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dccdf.algorithms.termination import SAME
+from dccdf.algorithms.stage import SAME
 from dccdf.numerics import Array
 from dccdf.problem.form import Point
 from dccdf.problem.squares import Squares

@@ -1,42 +1,45 @@
 """The general refit: the engines solve the model with a steep slope on the switches that are off.
 
-That is an exact penalty. So the engines stay warm from state to state, and where a state has no
-feasible point the answer shows by how much it misses.
+That is an exact penalty, as in the *elastic* mode of SQP methods. So the engines stay warm from
+state to state, and where a state has no feasible point the answer shows by how much it misses.
 """
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dccdf.algorithms.dca import ROUGH_TOL, descend
+from dccdf.algorithms.conclusion import conclude
+from dccdf.algorithms.dca import Descent
 from dccdf.algorithms.local_search.candidate import Candidate, Surroundings
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.lagrangian import surroundings
-from dccdf.algorithms.penalty_ccp import first_tau, penalty_ccp
-from dccdf.algorithms.run import Outcome, Run
-from dccdf.algorithms.stage import Assessment, Stage, Widened
-from dccdf.algorithms.termination import conclude
+from dccdf.algorithms.options import Options
+from dccdf.algorithms.outcome import Outcome
+from dccdf.algorithms.penalty_ccp import at_fixed_tau, first_tau, penalty_ccp
+from dccdf.algorithms.run import Run, engines_for
+from dccdf.algorithms.stage import Stage, Widened
+from dccdf.algorithms.stopping import ROUGH_TOL
 from dccdf.engines.base import InfeasibleError
-from dccdf.engines.choice import Fallbacks
 from dccdf.numerics import PRECISION, Array, norm_inf
 from dccdf.penalties.surrogates import Surrogate
-from dccdf.problem.form import Point
+from dccdf.problem.form import Anchor, Point
+from dccdf.problem.subproblem import Accuracy
 from dccdf.problem.switches import Switches
 
-#: A switch of typical size that should be off costs these many times the objective, tried in turn
-#: where it matters whether a state is feasible.
+#: What a switch of typical size costs if it should be off, in multiples of the objective. The
+#: larger ones are tried in turn where it matters whether a state is feasible.
 STEEPNESSES = (1e3, 1e6, 1e9)
-#: What the first of those leaves of a switch under a square root is less than this.
-TINY = 1e-5
-#: Where other terms are nonconvex too, a refit takes up to so many steps.
-STEPS = 5
-#: New engines cost about as much as this many steps.
-COLD = 2
+#: Under a square root, the first of those leaves less than this of a switch that should be off.
+REMNANT = 1e-5
+#: The most steps of a refit, where other terms are nonconvex too.
+MAX_STEPS = 5
+#: What new engines cost, in steps.
+SETUP_STEPS = 2
 
 
 @dataclass(frozen=True)
-class Pinned(Widened):
-    """A count at one state: a constant, and slopes on what is off."""
+class CountAtState(Widened):
+    """A count at one state: a constant, and slopes on the switches that are off."""
 
     slopes: Array = field(default_factory=lambda: np.zeros(0))
     constant: float = 0.0
@@ -49,116 +52,128 @@ class Pinned(Widened):
 
 
 class ElasticRefit:
-    """Refits for a run."""
+    """Refits for a run. Its subproblems are no steps of that run."""
 
     def __init__(self, run: Run, switches: Switches, coordinates: Coordinates | None) -> None:
         self._run, self._switches, self._coordinates = run, switches, coordinates
-        self._options, form = (
-            replace(run.options, callback=None, verbose=False),
-            switches.relaxed.form,
-        )
+        self._options = replace(run.options, callback=None, verbose=False)
+        self._rough_options = replace(self._options, tol=max(run.options.tol, ROUGH_TOL))
+        form = switches.relaxed.form
         ours, theirs = ([term.argument for term in own.terms] for own in (form, run.engines.form))
         #: The relaxed model's.
-        self.engines = (
-            run.engines if ours == theirs else Fallbacks(form, run.options.settings, run.log)
-        )
-        reaches = [
-            (t.argument, t.argument.inputs.reach(form.scaling.unit)) for t in switches.holders
-        ]
-        sizes = np.concatenate([atom.magnitude(0 * reach, reach) for atom, reach in reaches])
-        self._slopes = switches.worth / sizes[switches.firsts]
+        self.engines = run.engines if ours == theirs else engines_for(switches.relaxed, run.options)
+        sizes = []
+        for term in switches.holders:
+            reach = term.argument.inputs.reach(form.scaling.unit)
+            sizes.append(term.argument.magnitude(0 * reach, reach))
+        self._slopes = switches.worth / np.concatenate(sizes)[switches.firsts]
         self._floors_bind = False
         #: About how many seconds the refits have taken.
         self.spent = 0.0
 
     def __call__(self, state: Array, near: Point, *, firm: bool = False) -> Candidate | None:
-        """Return the fit from a point nearby, or None if the floors leave none."""
+        """Return the fit from a point nearby, or None if the floors leave none.
+
+        A `firm` one tries a steeper slope before it calls the state infeasible.
+        """
         switches = self._switches
         try:
-            run, end = self._solved(state, near, STEEPNESSES[0])
-            if firm and self._strays(state, end.point) and run.form.loss_size:
-                firmer = self._solved(state, near, STEEPNESSES[1])
-                run, end = (run, end) if self._strays(state, firmer[1].point) else firmer
+            run, descent = self._solved(state, near, STEEPNESSES[0])
+            if firm and self._misses(state, descent) and run.form.loss_size:
+                steeper_run, steeper = self._solved(state, near, STEEPNESSES[1])
+                if not self._misses(state, steeper):
+                    run, descent = steeper_run, steeper
         except InfeasibleError:
             return None
-        is_feasible = end.is_feasible and not self._strays(state, end.point)
-        value = end.objective + run.tau * float((end.excesses / run.form.dc_scales).sum())
+        end = descent.end
+        is_feasible = end.is_feasible and not self._misses(state, descent)
+        value = end.objective + descent.tau * float((end.excesses / run.form.dc_scales).sum())
         if is_feasible:
             trimmed = switches.trimmed(state, switches.values(end.point))
             state, value = trimmed, value - switches.cost(state) + switches.cost(trimmed)
 
         def around() -> Surroundings:
             assert self._coordinates is not None
-            assert run.last is not None
-            known = run.form, state, end.point, run.last[1].multipliers()
-            return surroundings(switches, self._coordinates, *known)
+            multipliers = descent.last_subproblem[1].multipliers()
+            return surroundings(
+                switches, self._coordinates, run.form, state, end.point, multipliers
+            )
 
         return Candidate(state, value, is_feasible, lambda: end.point, around)
 
     def settle(self, state: Array, point: Point) -> Outcome:
         """Converge on a state, at the point or at one that is no worse, and check the answer."""
+        switches = self._switches
         for steepness in STEEPNESSES:
-            run = self._pinned(state, steepness, floored=self._switches.floors.any())
-            stage = replace(run.stated, steps=1 if self._switches.leave_convex else np.inf)
-            end = self._snapped(run, state, penalty_ccp(run, stage, _anchor(run, point)))
-            if not self._strays(state, end.point):
+            run = self._run_at(state, steepness, self._options, floored=switches.floors.any())
+            stage = replace(run.stated, steps=1 if switches.leave_convex else np.inf)
+            anchor = Anchor.at(run.form.point(point.x))
+            descent = penalty_ccp(run, stage, anchor, first_tau(run, feasible=True))
+            descent = self._without_remnants(run, state, descent)
+            if not self._misses(state, descent):
                 break
         given = run.stated.assess(replace(run.form.point(point.x), solver=point.solver))
-        is_lower = end.beats(given, PRECISION) and not self._strays(state, end.point)
-        conclude(run, end if is_lower else given)
-        return run.outcome
+        is_lower = descent.end.beats(given, PRECISION) and not self._misses(state, descent)
+        return conclude(run, descent if is_lower else replace(descent, end=given))
 
-    def _solved(self, state: Array, near: Point, steepness: float) -> tuple[Run, Assessment]:
+    def _solved(self, state: Array, near: Point, steepness: float) -> tuple[Run, Descent]:
         """Floors need engines of their own, so they are left out unless they have been binding."""
-        for floored in (False, True)[self._floors_bind :]:
-            run = self._pinned(state, steepness, floored=floored)
-            run.options = replace(run.options, tol=max(run.options.tol, ROUGH_TOL))
-            run.stated = replace(run.stated, steps=1 if self._switches.leave_convex else STEPS)
-            self.spent += run.engines.cost * (1 + COLD * floored)
-            end = descend(run, run.stated, _anchor(run, near), patient=True)[0]
-            end = self._snapped(run, state, end)
-            self.spent += run.engines.cost * (run.outcome.n_iter - 1)
-            floors = self._switches.floor_rows(state)
-            room = -floors(end.point.x).max(initial=-np.inf)
+        steps = 1 if self._switches.leave_convex else MAX_STEPS
+        for floored in (True,) if self._floors_bind else (False, True):
+            run = self._run_at(state, steepness, self._rough_options, floored=floored, steps=steps)
+            self.spent += run.engines.cost * (1 + (SETUP_STEPS if floored else 0))
+            anchor, tau = Anchor.at(run.form.point(near.x)), first_tau(run, feasible=True)
+            descent = at_fixed_tau(run, run.stated, anchor, tau, watches_tau=False)
+            descent = self._without_remnants(run, state, descent)
+            self.spent += run.engines.cost * (len(descent.history) - 1)
+            room = -self._switches.floor_rows(state)(descent.end.point.x).max(initial=-np.inf)
             self._floors_bind = bool(room < ROUGH_TOL)
             if room >= 0:
                 break
-        return run, end
+        return run, descent
 
-    def _pinned(self, state: Array, steepness: float, *, floored: bool | np.bool_) -> Run:
+    def _run_at(
+        self,
+        state: Array,
+        steepness: float,
+        options: Options,
+        *,
+        floored: bool | np.bool_,
+        steps: float = np.inf,
+    ) -> Run:
+        """Return a run whose stated objective is that of the model at a state."""
         switches, outer = self._switches, self._run
         outer.check_time()
         model = switches.floored(state) if floored else switches.relaxed
-        run = Run(model, self._options, outer.deadline, engines=None if floored else self.engines)
         slopes = switches.spread((state == 0) * steepness * self._slopes)
-        parts, is_on = list(run.stated.parts), np.append(state != 0, False)
+        is_on = np.append(state != 0, False)  # the last stands for the label −1, which is no switch
+        parts = list(Stage.stated(model.form).parts)
         for index, labels in enumerate(switches.labels):
-            term = run.form.terms[index]
-            own = slopes[index] if index < len(slopes) else 0 * term.weights
-            parts[index] = Pinned(term, slopes=own, constant=float(term.weights @ is_on[labels]))
-        run.stated, run.tau = Stage(tuple(parts), rough=False), first_tau(run, feasible=True)
-        return run
+            term = model.form.terms[index]
+            own = slopes[index] if index < len(slopes) else np.zeros_like(term.weights)
+            constant = float(term.weights @ is_on[labels])
+            parts[index] = CountAtState(term, slopes=own, constant=constant)
+        stated = Stage(tuple(parts), Accuracy.ADAPTIVE, steps)
+        engines = None if floored else self.engines
+        return Run(model, options, outer.deadline, engines=engines, stated=stated)
 
-    def _snapped(self, run: Run, state: Array, end: Assessment) -> Assessment:
+    def _without_remnants(self, run: Run, state: Array, descent: Descent) -> Descent:
         """Zero what is left of the entries that are off, if that is tiny and stays feasible.
 
         No slope holds an entry at zero against a loss that is infinitely steep there, as a root is.
         """
-        inputs, off = self._switches.inputs, state[self._switches.owners] == 0
+        inputs, point = self._switches.inputs, descent.end.point
+        is_off = state[self._switches.owners] == 0
         if not len(run.form.domain) or inputs.picks is None:  # such a loss has a domain
-            return end
-        if not 0 < norm_inf(inputs(end.point.x)[off]) <= TINY:
-            return end
-        x = end.point.x.copy()
-        x[inputs.picks[0][off]] = inputs.roots[off]
-        snapped = run.stated.assess(replace(run.form.point(x), solver=end.point.solver))
-        return snapped if snapped.is_feasible else end
+            return descent
+        if not 0 < norm_inf(inputs(point.x)[is_off]) <= REMNANT:
+            return descent
+        x = point.x.copy()
+        x[inputs.picks[0][is_off]] = inputs.roots[is_off]
+        end = run.stated.assess(replace(run.form.point(x), solver=point.solver))
+        return replace(descent, end=end) if end.is_feasible else descent
 
-    def _strays(self, state: Array, point: Point) -> bool:
+    def _misses(self, state: Array, descent: Descent) -> bool:
         """Return whether a switch that should be off is not."""
-        return bool(self._switches.values(point)[state[self._switches.owners] == 0].any())
-
-
-def _anchor(run: Run, point: Point) -> Point:
-    """The first step is taken whatever it costs, for the point is of another state."""
-    return replace(run.form.point(point.x), violation=1.0)
+        values = self._switches.values(descent.end.point)
+        return bool(values[state[self._switches.owners] == 0].any())

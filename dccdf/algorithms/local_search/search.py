@@ -1,101 +1,112 @@
-"""Round a point to a state, walk from there, and give a run each better point."""
+"""The search over supports: round a point to a state, walk from there, and report each new best.
+
+A *switch* is an entry or a group that a count or a floor makes either zero or not, and a *state*
+says which switches are on. A *refit* solves the model at one state.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from dccdf.algorithms.competition import compete
+from dccdf.algorithms.continuation import Start
 from dccdf.algorithms.local_search import coordinates
 from dccdf.algorithms.local_search.candidate import Candidate
 from dccdf.algorithms.local_search.mixed_integer import lowest_point
 from dccdf.algorithms.local_search.refit import Refit
 from dccdf.algorithms.local_search.tabu_search import TabuSearch
+from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.penalty_ccp import first_tau
 from dccdf.algorithms.run import Run
-from dccdf.algorithms.stage import Assessment
-from dccdf.algorithms.termination import SAME, finish
+from dccdf.algorithms.stage import SAME, Assessment
 from dccdf.numerics import FEASIBLE, Array
 from dccdf.problem.form import Point
 from dccdf.problem.switches import Switches
 
-#: A walk goes on without a new low for this share of the time of the DCA before it, and at least
-#: for about so many seconds: where the engines refit, and where refits are quick. The engines'
-#: estimates are far too high for sparse solutions. A run has several walks under a budget.
-PATIENCE = (1.0, 0.05), (0.2, 0.1)
-#: It has only one under a count in the objective, and DCA has then done more of the work.
-SOLE_PATIENCE = (3.0, 0.05), (0.3, 0.015)
-#: Beyond so many seconds, any walk has only this share.
-AMPLE, MODEST = 0.5, 0.2
+
+class Patience(NamedTuple):
+    """How long a walk goes on without a new low. Seconds are estimated from sizes, never timed."""
+
+    #: As a multiple of the time that the DCA took to find its start.
+    multiple: float
+    least_seconds: float
+
+
+#: Under a budget or a floor a run has several walks. The engines' estimates are far too high for
+#: sparse solutions, so a walk that refits with them is given more than one with quick refits.
+BUDGET_PATIENCE = {"engines": Patience(1.0, 0.05), "quick": Patience(0.2, 0.1)}
+#: Under a count in the objective it has only one walk, and the DCA has done more of the work.
+COUNT_PATIENCE = {"engines": Patience(3.0, 0.05), "quick": Patience(0.3, 0.015)}
+#: No walk has more patience than this multiple, once that comes to more than these seconds.
+MAX_PATIENCE = Patience(0.2, 0.5)
 #: From a vertex of generic equalities, only a swap that completes the sparse solution gains
 #: anything. That is likely enough up to this rank, and never seen far beyond it.
-LUCKY_RANK = 16
-#: HiGHS leaves errors of up to this many units in a mixed-integer solution.
+MAX_VERTEX_RANK = 16
+#: The error of HiGHS's mixed-integer solutions, in units.
 SOLVER_NOISE = 1e-6
-#: So many seconds for each run may go into coordinates. Without them, starts are only refitted.
-SETTING_UP = 1.0
+#: The seconds for each run that may go into coordinates. Without them, starts are only refitted.
+MAX_SETUP_SECONDS = 1.0
 
 
-def improve(run: Run, switches: Switches, best: Assessment, effort: float) -> None:
-    """Walk from where DCA has ended, after so many seconds. Descend again if that paid."""
+def improve(run: Run, switches: Switches, best: Assessment, effort: float) -> Outcome:
+    """Walk from where the DCA has ended, after `effort` seconds. Descend again if that paid."""
     fit = run.exact_fit
-    is_blind = fit and fit.is_generic_vertex(best.point) and not np.ptp(switches.costs)
-    if fit and is_blind and fit.sparse.system.rank > LUCKY_RANK:
-        return
+    is_vertex = fit and fit.is_generic_vertex(best.point) and not np.ptp(switches.costs)
+    if fit and is_vertex and fit.sparse.system.rank > MAX_VERTEX_RANK:
+        return Outcome()
+    run.monitor.offer(run.name, best)
     # A solver's inaccuracy is no reason to call a point better.
-    run.outcome.best, search = best, SupportSearch(run, switches, 10 * run.form.tolerance)
+    search = SupportSearch(run, switches, margin=10 * run.form.tolerance)
     point = switches.relaxed.form.point(best.point.x)
-    if not is_blind:
+    if not is_vertex:
         search.branch(point)
-    if search.walk and (search.refit.quick or not run.form.is_large) and not run.outcome.is_final:
+    if search.walk and (search.refit.quick or not run.form.is_large) and not search.is_final:
         search.walk_from(point, effort)
-    if (found := run.outcome.best) is not best:
-        finish(run, first_tau(run, feasible=True), [lambda: found.point])
+    if (found := run.monitor.incumbent) is None or found is best:
+        return Outcome(is_final=search.is_final)
+    return compete(run, {run.name: lambda run: Start(found.point, first_tau(run, feasible=True))})
 
 
 class SupportSearch:
-    """Gives a run the points that are lower than its best by a `margin`, a share of that."""
+    """Reports to a run the points that are below its incumbent by a relative `margin`."""
 
     def __init__(self, run: Run, switches: Switches, margin: float = SAME) -> None:
         self._run, self._switches, self._margin = run, switches, margin
-        is_affordable = coordinates.cost(switches) <= SETTING_UP * (1 + run.options.restarts)
+        is_affordable = coordinates.cost(switches) <= MAX_SETUP_SECONDS * (1 + run.options.restarts)
         own = coordinates.Coordinates(switches) if is_affordable else None
         self.refit = Refit(run, switches, own)
         self.walk = None if own is None else TabuSearch(run, switches, own, self.refit)
-        #: The best that is feasible.
+        #: The best candidate that is feasible.
         self.best: Candidate | None = None
+        #: Whether no state can be better than that.
+        self.is_final = False
 
     def walk_from(self, point: Point, effort: float = 0.0) -> None:
-        """Search from a point of the relaxed form, which took so many seconds to find."""
-        run, switches, quick = self._run, self._switches, self.refit.quick
-        run.stage_count += 1
-        v, state = switches.values(point), self._rounded(point)
-        # Floors that add up to too much leave no point at all.
-        while (at := self.refit(state, point, may_miss=True)) is None:
-            if not (own := np.flatnonzero(state * switches.has_floor * ~switches.forced)).size:
-                return self._show(self._assessed(point))
-            state[own[abs(v[own]).argmin()]] = 0
-        self._record(at)
-        if self.walk is None or run.outcome.is_final:
-            return None
-        share, least = (PATIENCE if switches.are_constrained else SOLE_PATIENCE)[bool(quick)]
-        patience = np.clip(share * effort, least, max(AMPLE, MODEST * effort))
-        for low in self.walk.lows(at, patience):
+        """Search from a point of the relaxed form, which took `effort` seconds to find."""
+        self._run.monitor.stage += 1
+        if (first := self._first_refit(point)) is None:
+            self._report(self._assessed(point))
+            return
+        self._record(first)
+        if self.walk is None or self.is_final:
+            return
+        for low in self.walk.lows(first, self._patience(effort)):
             self._record(low)
-            if run.outcome.is_final:
-                return None
-        run.outcome.is_final = self.best is not None and self.walk.is_optimal
-        return None
+            if self.is_final:
+                return
+        self.is_final = self.best is not None and self.walk.is_optimal
 
     def branch(self, near: Point) -> None:
         """Try branch and bound, if the model is small and linear. It may leave nothing to find."""
-        run, form = self._run, self._switches.relaxed.form
-        if (found := lowest_point(self._switches, near.x, run.deadline)) is None:
+        if (found := lowest_point(self._switches, near.x, self._run.deadline)) is None:
             return
-        noise = SOLVER_NOISE * form.scaling.unit
-        draft = replace(form.point(found[0]), noise=noise)
+        (x, lower_bound), form = found, self._switches.relaxed.form
+        draft = replace(form.point(x), noise=SOLVER_NOISE * form.scaling.unit)
         if self.is_feasible_near(self.refit.elastic.engines.polished(draft)) and self.best:
-            run.outcome.is_final |= self.best.value - found[1] <= FEASIBLE * self._switches.worth
+            self.is_final |= self.best.value - lower_bound <= FEASIBLE * self._switches.worth
 
     def is_feasible_near(self, point: Point) -> bool:
         """Refit the state that a point is rounded to, and return whether any was feasible yet."""
@@ -107,52 +118,85 @@ class SupportSearch:
         """Return about what the best point's least useful switch is worth, or 0 if unknown."""
         if self.best is None or self.walk is None:
             return 0.0
-        share = abs(self.best.value) / (int(np.count_nonzero(self.best.state)) or 1)
+        mean = abs(self.best.value) / (int(np.count_nonzero(self.best.state)) or 1)
         with suppress(np.linalg.LinAlgError):
             if (around := self.best.surroundings()).can_swap:
-                return min(self.walk.moves.weakest(around), share)
-        return share
+                return min(self.walk.moves.weakest(around), mean)
+        return mean
 
-    def conclude(self) -> None:
+    def conclude(self) -> Outcome:
         """Solve the best state once more, and check the answer."""
         assert self.best is not None
-        outcome, sign = self._run.outcome, self._run.model.sign
-        ended = self.refit.elastic.settle(self.best.state, self.best.point())
-        assert ended.best is not None
-        outcome.best, outcome.duals = self._assessed(ended.best.point), ended.duals
-        last = min([outcome.best.objective, *(sign * value for value in outcome.history[-1:])])
-        outcome.history[-1:] = [sign * last]
+        checked = self.refit.elastic.settle(self.best.state, self.best.point())
+        assert checked.best is not None
+        end, history = self._assessed(checked.best.point), self._run.monitor.history
+        return Outcome(
+            best=end,
+            run=self._run.name,
+            history=(*history[:-1], min([end.objective, *history[-1:]])),
+            duals=checked.duals,
+            is_final=self.is_final,
+        )
+
+    def _first_refit(self, point: Point) -> Candidate | None:
+        """Floors that add up to too much leave no point at all. The least entries then go off."""
+        switches = self._switches
+        values, state = switches.values(point), self._rounded(point)
+        while (candidate := self.refit(state, point, may_miss=True)) is None:
+            floored = np.flatnonzero((state != 0) & switches.has_floor & ~switches.forced)
+            if not floored.size:
+                return None
+            state[floored[abs(values[floored]).argmin()]] = 0
+        return candidate
+
+    def _patience(self, effort: float) -> float:
+        """Return the seconds that a walk goes on without a new low."""
+        choices = BUDGET_PATIENCE if self._switches.are_constrained else COUNT_PATIENCE
+        own = choices["quick" if self.refit.quick else "engines"]
+        most = max(MAX_PATIENCE.least_seconds, MAX_PATIENCE.multiple * effort)
+        return float(np.clip(own.multiple * effort, own.least_seconds, most))
 
     def _rounded(self, point: Point) -> Array:
         effects = self.refit.quick.effects if self.refit.quick else 1.0
         return self._switches.rounded(self._switches.values(point), effects)
 
     def _record(self, new: Candidate) -> None:
+        """Keep and report a candidate, and see whether it leaves anything to search for."""
         if new.is_feasible and not new.beats(self.best):
             return
-        stated = self._assessed(point := self.refit.elastic.engines.polished(new.point()))
-        is_better = new.is_feasible and stated.is_feasible
-        self.best = replace(new, point=lambda: point) if is_better else self.best
-        self._show(stated)
-        switches, outcome = self._switches, self._run.outcome
-        if is_better and not self._run.form.has_objective:
-            outcome.is_final = True
+        point = self.refit.elastic.engines.polished(new.point())
+        stated = self._assessed(point)
+        if is_better := new.is_feasible and stated.is_feasible:
+            self.best = replace(new, point=lambda: point)
+        self._report(stated)
+        switches, form = self._switches, self._run.form
+        if is_better and not form.has_objective:
+            self.is_final = True
         elif is_better and self.walk and switches.costs.any():
-            affordable = (new.value - self._least_loss) * (1 - 10 * self._run.form.tolerance)
+            affordable = (new.value - self._least_loss) * (1 - 10 * form.tolerance)
             self.walk.moves.affordable = affordable
-            outcome.is_final = affordable < switches.cost(switches.forced)
+            self.is_final = affordable < switches.cost(switches.forced)
 
-    def _show(self, new: Assessment) -> None:
-        """Each better point counts as an iteration, but for the first. The nearest miss is kept."""
-        run, outcome = self._run, self._run.outcome
-        is_solved = outcome.best is not None and outcome.best.is_feasible
-        if outcome.best and not (new.is_feasible and new.beats(outcome.best, self._margin)):
-            return None if is_solved else run.note(new)
-        if is_solved or not outcome.n_iter:
+    def _report(self, new: Assessment) -> None:
+        """Count each better point as a step. Until one is feasible, keep the nearest miss.
+
+        The first feasible point is no step of its own: it belongs to the start that led to it.
+        """
+        run, monitor = self._run, self._run.monitor
+        incumbent = monitor.incumbent
+        is_solved = incumbent is not None and incumbent.is_feasible
+        if incumbent is not None and not (new.is_feasible and new.beats(incumbent, self._margin)):
+            if not is_solved:
+                run.offer(new)
+            return
+        if not is_solved:
+            monitor.history = []
+        if is_solved or not monitor.trace:
             run.check_iterations()
-            outcome.n_iter += 1
-        outcome.history, outcome.solver = outcome.history if is_solved else [], new.point.solver
-        return run.report(new)
+            monitor.count(run.name, new.point.solver)
+            monitor.describe(new)
+        run.offer(new)
+        monitor.show(new)
 
     def _assessed(self, point: Point) -> Assessment:
         run = self._run

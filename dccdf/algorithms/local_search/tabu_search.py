@@ -24,7 +24,7 @@ from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.moves import Moves
 from dccdf.algorithms.local_search.refit import Refit
 from dccdf.algorithms.run import Run
-from dccdf.algorithms.termination import SAME
+from dccdf.algorithms.stage import SAME
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.switches import Switches
 

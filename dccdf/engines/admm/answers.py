@@ -12,7 +12,7 @@ from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.check import FAR, GAP
 from dccdf.problem.duality import dual_bound
 from dccdf.problem.form import Form
-from dccdf.problem.subproblem import Majorant, Solution
+from dccdf.problem.subproblem import Accuracy, Majorant, Solution
 
 NAME = "admm"
 #: An entry's error is about this many times the distance of one step.
@@ -66,7 +66,7 @@ class Answers:
         """Judge the point as the check would. With `if_not_last`, only if a step will follow."""
         form, majorant, solution = self._form, self._majorant, self.solution(distance)
         has_poles, anchor = form.has_poles, majorant.anchor
-        if if_not_last and (has_poles or anchor is None):
+        if if_not_last and (has_poles or anchor is None or majorant.accuracy is Accuracy.FULL):
             return None
         point = form.point(
             x := self._splitting.restored(solution.x) if form.is_large else solution.x

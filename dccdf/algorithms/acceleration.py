@@ -1,0 +1,101 @@
+"""Anderson acceleration, which removes the DCA's slow linear tail.
+
+The DCA is a fixed-point iteration x ↦ T(x). From the last few residuals rᵢ = T(xᵢ) − xᵢ, find the γ
+that minimises ‖rₖ − Σ γᵢ(rᵢ₊₁ − rᵢ)‖, and take as the next anchor
+
+    T(xₖ) − Σ γᵢ(T(xᵢ₊₁) − T(xᵢ)).
+
+A majorant can be anchored anywhere, and its minimiser is feasible wherever that is. So the
+extrapolated point is only ever an anchor, and a step from it is rejected if the objective rises.
+
+H. Walker and P. Ni (2011), Anderson acceleration for fixed-point iterations.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg.lapack import dgelss
+
+from dccdf.algorithms import dca
+from dccdf.algorithms.dca import Descent
+from dccdf.algorithms.run import Run
+from dccdf.algorithms.stage import Stage
+from dccdf.numerics import ROUNDING, Array, norm_inf
+from dccdf.problem.form import Point, Scaling
+
+#: The number of past residuals that an extrapolation draws on.
+MEMORY = 6
+#: The least cosine between two residuals. At a smaller one, the support is still being chosen.
+MIN_COSINE = 0.9
+#: Extrapolation begins after three steps if ‖rₖ‖/‖rₖ₋₁‖ is above this, and else after five.
+SLOW_RATE = 0.5
+#: The longest first extrapolation, in residuals. Each one that succeeds doubles it.
+FIRST_RADIUS = 4.0
+#: On the edge of a domain a slope may be infinite, as at √0, and would hold the point there for
+#: good. So the anchor stays behind by this share of the step, which is squared while x is still.
+EDGE_LAG = 0.5
+#: A relative move below this counts as no move there.
+EDGE_STILL = 1e-4
+
+
+def accelerated(run: Run, stage: Stage, descent: Descent) -> Iterator[Descent]:
+    """Yield the DCA's iterates, with extrapolated anchors."""
+    anderson, anchor = Anderson(run.form.scaling), descent.end
+    while True:
+        descent = dca.step(run, stage, descent, anchor)
+        yield descent
+        x = anderson.next_anchor(anchor.point, descent.end.point, descent.was_rejected)
+        anchor = descent.end if x is None else stage.assess(run.form.point(x))
+        if anchor.violation == np.inf:  # it is outside a domain
+            anchor = descent.end
+
+
+class Anderson:
+    """Remembers the images T(x) and the residuals, in scaled coordinates."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+        self._images: list[Array] = []
+        self._residuals: list[Array] = []
+        self._radius = FIRST_RADIUS
+        self._lag = EDGE_LAG
+        self._last = np.full(scaling.centre.size, np.inf)
+
+    def next_anchor(self, anchor: Point, end: Point, was_rejected: bool) -> Array | None:
+        """Return the next anchor after a step from `anchor`, or None for the step's `end`."""
+        image, residual = self._scaling.apply(end.x), (end.x - anchor.x) / self._scaling.unit
+        least_move = EDGE_STILL * norm_inf(image)
+        is_still = norm_inf(image - self._last) <= least_move
+        self._last = image
+        if end.on_edge and not anchor.on_edge and norm_inf(residual) > least_move:
+            self._lag = self._lag**2 if is_still else EDGE_LAG
+            return self._scaling.invert(image - self._lag * residual)
+        if was_rejected:
+            self._images, self._residuals, self._radius = [], [], FIRST_RADIUS
+            return None
+        self._images = [*self._images[-MEMORY:], image]
+        self._residuals = [*self._residuals[-MEMORY:], residual]
+        if self._radius == FIRST_RADIUS and not _is_linear_tail(self._residuals):
+            return None
+        extrapolated = image + self._move(residual)
+        # An entry that would pass through zero stops there.
+        return self._scaling.invert(np.where(extrapolated * image > 0, extrapolated, 0))
+
+    def _move(self, residual: Array) -> Array:
+        size = norm_inf(self._residuals) or 1.0  # the squares of diverging ones would overflow
+        changes = np.diff(self._residuals, axis=0) / size
+        gamma = dgelss(changes @ changes.T, changes @ residual / size, ROUNDING)[1]
+        move = -gamma @ np.diff(self._images, axis=0)
+        if move @ residual <= 0:  # the fixed point is a saddle behind us: leave it faster
+            move = self._radius * residual
+        length, limit = np.linalg.norm(move), self._radius * np.linalg.norm(residual)
+        self._radius *= 2
+        return move * (limit / length) if length > limit else move
+
+
+def _is_linear_tail(residuals: list[Array]) -> bool:
+    if len(residuals) < 3:
+        return False
+    old, new = np.linalg.norm(residuals[-2]), np.linalg.norm(residuals[-1])
+    is_aligned = residuals[-2] @ residuals[-1] > MIN_COSINE * old * new
+    return bool(is_aligned and (new > SLOW_RATE * old or len(residuals) >= 5))

@@ -1,0 +1,121 @@
+"""Descend on the stated objective from several starts, and conclude with the lowest end."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from dccdf.algorithms.conclusion import conclude, is_near
+from dccdf.algorithms.continuation import Start, settled
+from dccdf.algorithms.dca import Descent
+from dccdf.algorithms.outcome import Outcome
+from dccdf.algorithms.penalty_ccp import first_tau, penalty_ccp
+from dccdf.algorithms.result import Status
+from dccdf.algorithms.run import HaltError, Run
+from dccdf.algorithms.stage import SAME
+from dccdf.numerics import FEASIBLE
+from dccdf.problem.affine import scaled
+from dccdf.problem.form import Point
+from dccdf.problem.least_squares import least_norm
+
+#: An estimate whose objective is this share above the best end is not worth the exact steps.
+HOPELESS_GAP = 1e-2
+#: The most edges that are tried at a corner of a domain.
+MAX_EDGES = 3
+#: How far along an edge such a descent begins, in units.
+ALONG_EDGE = 0.1
+
+#: Finds a start. It is called only if its descent is needed.
+Route = Callable[[Run], Start]
+
+
+def compete(run: Run, routes: Mapping[str, Route]) -> Outcome:
+    """Follow each route under its name, until one ends at a sparse exact fit."""
+    contest = _Contest(run)
+    for name, route in routes.items():
+        start = contest.enter(name, route)
+        if contest.best is not None and start is not None and start.is_exact_fit:
+            break
+    if run.options.heuristics:
+        _revisit(run, contest)
+    best = contest.winner()
+    fit = run.exact_fit and run.exact_fit.nearest(best.end.point)
+    is_elsewhere = fit and run.options.heuristics and not is_near(run, fit[0], best.end.point)
+    if fit and is_elsewhere and run.stated.assess(fit[0]).beats(best.end, SAME):
+        contest.enter_point(best.run, fit[0], best.tau)
+    return conclude(run, contest.winner(), fit or None)
+
+
+class _Contest:
+    """Keeps the lowest of some descents. One that finds no feasible point only drops out."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self.best: Descent | None = None
+        self._failure: HaltError | None = None
+        self._starts: list[Point] = []
+
+    def enter(self, name: str, route: Route) -> Start | None:
+        """Descend from a route's start, and return that."""
+        run = self._run.named(name)
+        try:
+            start = route(run)
+            if not any(start.point is earlier for earlier in self._starts):
+                self._starts.append(start.point)
+                self._descend(run, start)
+        except HaltError as halt:
+            if halt.status != Status.NO_FEASIBLE_POINT:
+                raise
+            self._failure = halt
+            return None
+        return start
+
+    def enter_point(self, name: str, point: Point, tau: float) -> None:
+        self.enter(name, lambda _: Start(point, tau))
+
+    def winner(self) -> Descent:
+        if self.best is None:
+            assert self._failure is not None
+            raise self._failure
+        return self.best
+
+    def _descend(self, run: Run, start: Start) -> None:
+        if run.options.heuristics and not run.form.has_poles:
+            start = settled(run, run.stated, start)
+        best = None if self.best is None else self.best.end
+        incumbent = best.objective if best is not None and best.is_feasible else np.inf
+        limit = incumbent + HOPELESS_GAP * abs(incumbent)
+        if start.point.is_estimate and run.stated.assess(start.point).objective > limit:
+            return
+        descent = penalty_ccp(run, run.stated, start.point, start.tau, incumbent)
+        if descent.end.beats(best, SAME):
+            self.best = descent
+
+
+def _revisit(run: Run, contest: _Contest) -> None:
+    """Descend from a point on the way that was lower than every end, and from a corner's edges."""
+    seen, best = run.monitor.incumbent, None if contest.best is None else contest.best.end
+    if seen is not None and seen.is_feasible and seen.beats(best, 10 * run.form.tolerance):
+        name = run.monitor.incumbent_run or run.name
+        contest.enter_point(name, replace(seen.point), first_tau(run, feasible=True))
+    winner = contest.winner()
+    for point in _along_edges(run, winner.end.point):
+        contest.enter_point(winner.run, point, contest.winner().tau)
+
+
+def _along_edges(run: Run, point: Point) -> Iterator[Point]:
+    """Yield points beside a corner of a domain, each still on one of its edges.
+
+    geo_mean(a, b) is 0 along either edge, but at the corner every tangent is steep along both.
+    """
+    form, unit = run.form, run.form.scaling.unit
+    concave = form.objective.concave + form.dc_constraints.concave
+    if not (point.on_edge and any(atom.size < len(atom.inputs) for _, atom in concave)):
+        return
+    reach = form.edges.reach(unit)
+    active = np.flatnonzero((form.edges(point.x) >= -FEASIBLE * reach) & (reach > 0))
+    if active.size < 2:
+        return
+    rows = scaled(form.edges[active].matrix, 1 / reach[active], unit)
+    for kept in active[:MAX_EDGES]:
+        yield form.point(point.x - unit * least_norm(rows, ALONG_EDGE * (active != kept)))

@@ -1,0 +1,99 @@
+"""When a descent ends: its step is short and its objective has stopped falling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dccdf.algorithms.run import Run
+from dccdf.algorithms.stage import Assessment
+from dccdf.numerics import FEASIBLE, norm_inf, positive
+from dccdf.problem.form import Form, Point
+from dccdf.problem.scaling import local
+from dccdf.problem.subproblem import Solution
+
+#: At a relative step this short, the objective is near enough its end to be compared with another.
+ROUGH_TOL = 1e-3
+#: A step stalls if it brings no new low, and is longer than this share of the step before it.
+CONTRACTION = 0.8
+#: After this number of stalls in a row, the iterates move along a flat direction or in the noise.
+MAX_STALLS = 3
+#: Without an objective, a point whose relative violation is below this needs no further step.
+MET = FEASIBLE / 100
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    """How far a descent goes."""
+
+    #: The relative step at which it has converged.
+    tol: float
+    max_steps: float = np.inf
+    #: An objective that another descent has reached. While above that, `ROUGH_TOL` will do.
+    incumbent: float = np.inf
+    #: Whether to give up when a violation is larger than the step, for then tau is too low.
+    watches_tau: bool = True
+
+    def interrupts(self, end: Assessment, step: float, count: int) -> bool:
+        """Return whether to stop short of convergence, after `count` steps."""
+        is_violated = self.watches_tau and end.excess > max(step, end.point.tolerance)
+        return count >= self.max_steps or is_violated
+
+
+class ConvergenceTest:
+    """Follows one descent."""
+
+    def __init__(self, rule: StoppingRule, form: Form, start: Assessment, tau: float) -> None:
+        self._rule, self._form, self._tau = rule, form, tau
+        self._merit = self._lowest = start.merit(form, tau)
+        self._step = np.inf
+        self._stalls = 0
+
+    def is_solved(self, end: Assessment) -> bool:
+        """Return whether the point is feasible, in a problem that asks for no more."""
+        return not self._form.has_objective and end.violation <= MET
+
+    def has_converged(self, end: Assessment, step: float, solution: Solution) -> bool:
+        """Take note of a step, and return whether the descent has converged with it."""
+        form, rule = self._form, self._rule
+        tol = max(rule.tol, ROUGH_TOL) if end.objective > rule.incumbent else rule.tol
+        merit, size = end.merit(form, self._tau), objective_size(form, end)
+        gain, is_contracting = self._merit - merit, step < CONTRACTION * self._step
+
+        is_new_low = merit < self._lowest - tol**2 * size
+        self._stalls = 0 if is_new_low or is_contracting else self._stalls + 1
+        # Beside one huge entry every other's step looks short, but the objective still falls.
+        is_falling = self._merit < np.inf and gain > tol**1.5 * size
+        self._merit, self._lowest, self._step = merit, min(self._lowest, merit), step
+        if (step <= tol and not is_falling) or self._stalls >= MAX_STALLS:
+            return True
+        if not form.is_large:
+            return False
+        # Where accuracy is dear, a gain within the tolerance is enough, unless the end is near.
+        is_near = solution.is_precise and is_contracting and step > form.tolerance / 10
+        is_level = not size or gain <= form.tolerance * size
+        return not form.bends or (is_level and not is_near)
+
+
+def objective_size(form: Form, at: Assessment) -> float:
+    """Return |loss| + |penalties|, with a floor, because an infimum of 0 may never be reached."""
+    loss = at.point.loss
+    return abs(loss) + abs(at.objective - loss) + FEASIBLE * min(form.loss_size, 1.0)
+
+
+def relative_step(run: Run, old: Point, new: Point) -> float:
+    """Return the largest relative move of what the majorant depends on.
+
+    That is each penalty's magnitudes, and x itself if a concave part is linearised.
+    """
+    form = run.form
+    moves = [
+        norm_inf(after - before) / max(norm_inf(after), norm_inf(before), FEASIBLE * term.size)
+        for term, before, after in zip(form.terms, old.magnitudes, new.magnitudes, strict=True)
+    ]
+    if form.linearised or run.options.surrogate == "dc" or not moves:
+        unit = local(form, form.scaling, new.x).unit
+        moves.append(norm_inf((new.x - old.x) / unit))
+        for _, atom in form.objective.concave + form.dc_constraints.concave:
+            v, reach = atom.inputs(new.x), atom.inputs.reach(unit)
+            moves.append(norm_inf((v - atom.inputs(old.x)) / positive(atom.limited(v, reach))))
+    return max(moves)
