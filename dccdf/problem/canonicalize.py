@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf import cvxpy_api as api
-from dccdf.expressions import is_linear, rebuilt, rewrite
+from dccdf.expressions import is_linear, nodes, rebuilt, rewrite
 from dccdf.numerics import dense, flat
 
 #: The matrix of a cumulative sum grows as the square of its length. A longer one is a recurrence.
@@ -31,7 +31,7 @@ class Canonicalizer:
         self, values: dict[int, Any], variables: dict[int, Any], *, guess: bool = False
     ) -> None:
         self.constraints: list[cp.Constraint] = []
-        #: Each new variable, with the expression that it stands for, if any.
+        #: Each new variable, with the caller's expression that it stands for, if any.
         self.variables: list[tuple[cp.Variable, Any]] = []
         #: The ids of the atoms that stand for an optimisation, and so have no tangent.
         self.implicit: set[int] = set()
@@ -45,23 +45,33 @@ class Canonicalizer:
         self._roots.append(root)
         return rewrite(root, self._done, self._rule)
 
+    def originals(self, roots: list[Any]) -> dict[int, Any]:
+        """Return the nodes of some rewritten trees, by the `id` of what each has become."""
+        found = {id(node): node for node in nodes(roots)}
+        originals: dict[int, Any] = {}
+        for key, new in self._done.items():  # children first, so x stands for x and not for x¹
+            if key in found:
+                originals.setdefault(id(new), found[key])
+        return originals
+
     def _rule(self, node: Any, arguments: list[Any]) -> Any:
         if isinstance(node, api.Atom):
-            arguments = [self._shared(node, argument) for argument in arguments]
+            pairs = zip(arguments, node.args, strict=True)
+            arguments = [self._shared(node, argument, stated) for argument, stated in pairs]
         new = self._rewritten(node, arguments)
         if is_linear(new) and not new.is_constant():
             widths = [self._widths.get(id(a), 1.0) for a in new.args if not a.is_constant()]
             self._widths[id(new)] = _terms_per_entry(new) * max(widths)
         return new
 
-    def _shared(self, node: Any, argument: Any) -> Any:
+    def _shared(self, node: Any, argument: Any, stated: Any) -> Any:
         """Return an argument, or a variable for it if the node repeats long sums many times."""
         width = self._widths.get(id(argument), 1.0)
         if width == 1 or not _repeats(node, argument) or not argument.is_affine():
             return argument
         if (width - 1) * (node.size - argument.size) <= MAX_COPIED:
             return argument
-        shared = self._variable(argument.shape, argument, complex=argument.is_complex())
+        shared = self._variable(argument.shape, stated, complex=argument.is_complex())
         self.constraints.append(shared == argument)
         if argument.is_nonneg() or argument.is_nonpos():
             return (api.nonneg_wrap if argument.is_nonneg() else api.nonpos_wrap)(shared)

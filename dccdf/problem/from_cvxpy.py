@@ -112,7 +112,7 @@ class FormReader:
         g, entries = unfolded(g, self._read)
         if (unbounded := g.offset.real == -np.inf).any():
             g, entries = g[np.flatnonzero(~unbounded)], entries[~unbounded]
-        block = "inequalities" if not g.atoms else "convex" if _is_convex(g) else "dc_constraints"
+        block = "inequalities" if not g.atoms else "convex" if is_convex(g) else "dc_constraints"
         self._add(block, g, place, entries, sign)
 
     def _add(
@@ -128,7 +128,7 @@ class FormReader:
         for node, C in g.atoms:
             if not isinstance(node, rules.PENALTY_ATOMS):
                 rules.check_curvature(node)
-                convex, concave = _sides(node, C)
+                convex, concave = split_by_curvature(node, C)
                 is_solved = convex.nnz > 0 and block != "dc_constraints"
                 self._domain(node, linearised=concave.nnz > 0, solved=is_solved)
 
@@ -154,10 +154,10 @@ class FormReader:
                 self._sources[self._domain_cones[-1]] = node
             elif isinstance(condition, kinds.Equality):  # that a matrix is symmetric
                 self._constraint(None if node.args[-1].is_hermitian() else condition, None)
-            elif not (condition.expr.is_constant() or _holds_by_sign(condition, self._read)):
+            elif not (condition.expr.is_constant() or holds_by_sign(condition, self._read)):
                 g = self._read(condition.expr)
                 self._inequality(g, None)
-                self._rows["domain"] += [g] * _is_convex(g)
+                self._rows["domain"] += [g] * is_convex(g)
                 self._linear_conditions[id(node)] += [g] * (not g.atoms)
 
     def _function(self, block: str) -> Function:
@@ -172,7 +172,7 @@ class FormReader:
                     self._terms.append(self._term(node, coefficients, block == "objective"))
                     self._sources[self._terms[-1].argument] = node
                     continue
-                convex, concave = _sides(node, C)
+                convex, concave = split_by_curvature(node, C)
                 for is_concave, part in enumerate((convex, concave)):
                     if part.nnz:
                         atom, factor = self._recognise.atom(node)
@@ -229,25 +229,27 @@ def _settled(rows: Affine) -> Affine:
     )
 
 
-def _sides(node: Any, C: Any) -> tuple[sp.csr_array, sp.csr_array]:
+def split_by_curvature(node: Any, C: Any) -> tuple[sp.csr_array, sp.csr_array]:
     """Return the part of C that makes C·node convex, and the rest."""
     C = sp.csr_array(C.real if C.dtype.kind == "c" else C)
-    is_convex = ((C.data > 0) & node.is_convex()) | ((C.data < 0) & node.is_concave())
-    if is_convex.all():
+    curves_up = ((C.data > 0) & node.is_convex()) | ((C.data < 0) & node.is_concave())
+    if curves_up.all():
         return C, sp.csr_array(C.shape)
     convex, concave = C.copy(), C.copy()
-    for part, kept in ((convex, is_convex), (concave, ~is_convex)):
+    for part, kept in ((convex, curves_up), (concave, ~curves_up)):
         part.data *= kept
         part.eliminate_zeros()
     return convex, concave
 
 
-def _is_convex(g: Combination) -> bool:
+def is_convex(g: Combination) -> bool:
+    """Return whether no row has a penalty or a concave part."""
     return not any(
-        isinstance(node, rules.PENALTY_ATOMS) or _sides(node, C)[1].nnz for node, C in g.atoms
+        isinstance(node, rules.PENALTY_ATOMS) or split_by_curvature(node, C)[1].nnz
+        for node, C in g.atoms
     )
 
 
-def _holds_by_sign(condition: Any, read: LinearReader) -> bool:
+def holds_by_sign(condition: Any, read: LinearReader) -> bool:
     """Return whether a nonlinear condition needs no constraint, as for the root of a root."""
     return bool(condition.expr.is_nonpos() and read(condition.expr).atoms)

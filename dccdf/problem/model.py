@@ -11,8 +11,9 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf.cvxpy_api import OperatorProduct
-from dccdf.expressions import Evaluation, domains, nodes
+from dccdf.expressions import Evaluation, domains, nodes, variables_of
 from dccdf.numerics import FEASIBLE, PRECISION, Array
+from dccdf.penalties.surrogates import bends
 from dccdf.problem import rules, scaling
 from dccdf.problem.canonicalize import Canonicalizer
 from dccdf.problem.composite import Cone
@@ -59,6 +60,8 @@ class Model:
         canonical = Canonicalizer(
             {id(p): value for p, value in parameters}, self._copies, guess=rules_only
         )
+        #: It gives the tree that was read for each of the caller's.
+        self.canonical = canonical
         objective = canonical(problem.objective.expr)
         stated = [canonical(constraint) for constraint in problem.constraints]
         attributes = [canonical(c) for variable in self.variables for c in variable.domain]
@@ -133,10 +136,13 @@ class Model:
         """Return the caller's variables on which a penalty or a concave part depends."""
         form, used = self.form, np.zeros(self.form.size)
         concave = [atom for _, atom in form.objective.concave + form.dc_constraints.concave]
-        for atom in concave + [term.argument for term in form.terms]:
+        for atom in concave + [term.argument for term in form.terms if bends(term.penalty)]:
             used += atom.inputs.absolute.adjoint(np.ones(len(atom.inputs)))
-        parts = np.split(used, self.layout.starts[1:])
-        return [v for v, part in zip(self.variables, parts, strict=False) if part.any()]
+        parts = zip(self.layout.variables, np.split(used, self.layout.starts[1:]), strict=False)
+        needed = {id(variable) for variable, part in parts if part.any()}
+        meanings = [e for variable, e in self._added if id(variable) in needed and e is not None]
+        needed |= {id(self._copies[id(variable)]) for variable in variables_of(meanings)}
+        return [variable for variable in self.variables if id(variable) in needed]
 
     def evaluation(self, values: list[Any]) -> Evaluation:
         """Return the values of the caller's expressions, given those of the variables."""

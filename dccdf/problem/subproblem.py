@@ -9,7 +9,7 @@ import numpy as np
 
 from dccdf.numerics import Array, svd
 from dccdf.penalties.surrogates import Surrogate
-from dccdf.problem.atoms import SingularValues
+from dccdf.problem.atoms import Atom, SingularValues
 from dccdf.problem.form import Point, Term
 
 #: The multipliers of a form's rows, by the form's own object. For `equalities`, `inequalities`,
@@ -80,13 +80,18 @@ class Solution:
 
 
 def convexified(term: Term, surrogate: Surrogate, anchor: Point | None) -> tuple[Surrogate, Any]:
+    """Return `convexified_at` for a term, at the anchor if there is one."""
+    v = None if anchor is None else term.argument.inputs(anchor.x)
+    return convexified_at(term.argument, surrogate, v)
+
+
+def convexified_at(argument: Atom, surrogate: Surrogate, v: Array | None) -> tuple[Surrogate, Any]:
     """Return S and p, such that Σ S(t(v)) − p·v is the surrogate as a convex function of inputs v.
 
     A "dc" surrogate subtracts pull·t, which is linearised. So is Σ (max w − wᵢ)·σᵢ, the part by
     which Σ wᵢσᵢ falls short of a nuclear norm. p is None if there is nothing to subtract.
     """
-    argument, pull = term.argument, surrogate.pull
-    v = None if anchor is None else argument.inputs(anchor.x)
+    pull = surrogate.pull
     if isinstance(argument, SingularValues):
         slopes = surrogate.slope - (0 if pull is None else pull)
         nuclear = Surrogate(np.full(slopes.size, slopes.max()))
