@@ -5,6 +5,7 @@ from types import ModuleType
 
 from dccdf import penalties
 from dccdf.algorithms.result import Iterate, Result, Status, Step
+from dccdf.convexification import convexify
 from dccdf.errors import ConvergenceWarning, DCError
 from dccdf.operators import Operator
 from dccdf.penalties import *  # noqa: F403
@@ -25,6 +26,7 @@ __all__ = [
     "Selection",
     "Status",
     "Step",
+    "convexify",
     "is_dc",
     "path",
     "recover",

@@ -11,8 +11,11 @@ from dccdf.numerics import Array, dense
 from dccdf.problem.model import Model
 
 
-def read_start(model: Model, start: Any, warm_start: bool) -> Array | None:
-    """Return the caller's start as a point. Only the nonconvex terms need theirs to be given."""
+def read_start(model: Model, start: Any, warm_start: bool, name: str = "start") -> Array | None:
+    """Return the caller's start as a point. Only the nonconvex terms need theirs to be given.
+
+    `name` is what messages call it.
+    """
     if not isinstance(warm_start, int | np.bool_):
         raise TypeError(f"warm_start must be True or False, not {warm_start!r}.")
     if start is None and not warm_start:
@@ -21,15 +24,17 @@ def read_start(model: Model, start: Any, warm_start: bool) -> Array | None:
     given = held if start is None or (isinstance(start, str) and start == "current") else start
     if not isinstance(given, Mapping):
         kind = ValueError if isinstance(start, str) else TypeError
-        raise kind(f"start must be None, 'current' or a dict {{variable: array}}, not {start!r}.")
+        raise kind(f"{name} must be None, 'current' or a dict {{variable: array}}, not {start!r}.")
     values = {}
     for key, value in given.items():
         variable = next((v for v in model.variables if v.id == getattr(key, "id", None)), None)
         if variable is None:
-            raise ValueError(f"start has the key {key}, which is not a variable of this problem.")
-        name = f"The start of {variable.name()}"
-        values[id(variable)] = as_shape(value, variable.shape, name, real=not variable.is_complex())
+            raise ValueError(f"{name} has the key {key}, which is not a variable of this problem.")
+        label = f"The {'start' if name == 'start' else 'value'} of {variable.name()}"
+        values[id(variable)] = as_shape(
+            value, variable.shape, label, real=not variable.is_complex()
+        )
     missing = [variable for variable in model.nonconvex_variables() if id(variable) not in values]
     if missing and start is not None:
-        raise ValueError(f"start needs a value for the variable {missing[0].name()}.")
+        raise ValueError(f"{name} needs a value for the variable {missing[0].name()}.")
     return None if missing or not (values or start is not None) else model.pack(values)

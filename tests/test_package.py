@@ -21,7 +21,7 @@ LAYERS = [
     {"engines"},
     {"algorithms"},
     {"inputs", "operators", "probing", "start", "solving", "recovery"},
-    {"selection"},
+    {"convexification", "selection"},
     {"__init__"},
     {"estimators", "experiments", "theory"},
     {"plots"},
