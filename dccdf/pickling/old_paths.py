@@ -46,7 +46,10 @@ def _module(name: str) -> ModuleType:
     """Return the module of that name, or an empty one in its place if there is none any more."""
     try:
         return importlib.import_module(name)
-    except ModuleNotFoundError:
+    except ModuleNotFoundError as error:
+        is_it_or_a_parent = f"{name}.".startswith(f"{error.name}.")
+        if not is_it_or_a_parent:  # the module exists, and lacks something that it imports
+            raise
         _module(name.rpartition(".")[0])
         return sys.modules.setdefault(name, ModuleType(name))
 
