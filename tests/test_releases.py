@@ -1,10 +1,13 @@
 """The rules for comparing the working tree with a release."""
 
 from dataclasses import replace
-from math import inf
+from math import inf, nan
+from types import SimpleNamespace
 
 import pytest
 
+from benchmarks.releases import solves
+from benchmarks.releases.__main__ import failures, parse_arguments
 from tests.judges.releases import Explanation, Finding, Outcome, family_findings, standing
 
 
@@ -91,3 +94,57 @@ def test_an_explanation_does_not_cover_another_error():
 def test_a_blanket_explanation_is_refused(fields, missing):
     with pytest.raises(ValueError, match=missing):
         Explanation(**{"names": ["model 1"], "reason": "a cause"} | fields)
+
+
+def side(*outcomes, is_confirmed=False):
+    """Return a stand-in for a worker, which gives these outcomes in turn."""
+    replies = iter(outcomes)
+    return SimpleNamespace(solve=lambda _: next(replies), confirms=lambda *_: is_confirmed)
+
+
+def compare(cached, tree, release=None):
+    """Return the kinds of the findings on one model."""
+    cache = SimpleNamespace(outcomes={"model": cached})
+    pairs = solves.solve_on_both({"model": ("family", "kind", 0)}, release, tree, cache)
+    return [finding.kind for finding in family_findings("family", pairs)]
+
+
+@pytest.mark.parametrize("new", [UNBOUNDED, INFEASIBLE, converged(nan)])
+def test_a_converged_model_is_lost_to_an_unconfirmed_claim(new):
+    assert compare(converged(1), side(new)) == ["lost"]
+
+
+def test_a_confirmed_or_unchanged_claim_is_not_lost():
+    assert compare(converged(1), side(UNBOUNDED, is_confirmed=True)) == []
+    assert compare(UNBOUNDED, side(UNBOUNDED)) == []
+
+
+def test_a_time_of_zero_has_a_ratio():
+    assert compare(converged(1, 0.0), side(converged(1, 0.0))) == []
+    assert compare(converged(1, 0.5), side(converged(1, 0.0))) == []
+
+
+@pytest.mark.parametrize("again", [Outcome("killed", fault="SIGSEGV"), Outcome("solver_error")])
+def test_a_failure_while_retiming_is_listed(again):
+    assert compare(converged(1), side(converged(1, 3.0), again), side(converged(1))) == ["lost"]
+
+
+def test_a_selection_without_models_is_refused(capsys):
+    assert parse_arguments(["HEAD", "--only", "knapsack"]).only == "knapsack"
+    with pytest.raises(SystemExit, match="2"):
+        parse_arguments(["HEAD", "--only", "napsak"])
+    assert "no model is selected" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("release", "tree", "listed", "excused"),
+    [
+        ({"b": "error", "c": ""}, {"a": "", "b": "error", "c": "error"}, ["c"], ["b"]),
+        ({"a": "error"}, {"a": "error"}, ["part"], ["a"]),
+        ({}, {}, ["part"], []),
+    ],
+)
+def test_excused_checks_are_named_and_something_must_pass(release, tree, listed, excused):
+    _, found, shared = failures("part", lambda errors, only=None: errors, release, tree)
+    assert [finding.name for finding in found] == listed
+    assert [finding.name for finding in shared] == excused

@@ -21,7 +21,7 @@ from tests.judges.releases import Finding, family_findings
 PARTS = ("manual", "tests", "models")
 
 
-def parse_arguments():
+def parse_arguments(arguments=None):
     parser = argparse.ArgumentParser("python -m benchmarks.releases", description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
@@ -32,18 +32,39 @@ def parse_arguments():
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--only", default="", help="solve the models whose names contain this")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the release's outcomes")
-    return parser.parse_args()
+    options = parser.parse_args(arguments)
+    is_empty = not any(selected_models(family, options) for family in options.families)
+    if "models" in options.parts and is_empty:
+        parser.error(
+            f"no model is selected by --only {options.only!r} with these families and seeds. "
+            "A model's name is family/kind/seed."
+        )
+    return options
 
 
-def failures(run, release, tree):
-    """Return each check's error in the working tree, and a finding unless the release fails too."""
+def selected_models(family, options):
+    return solves.models_of(family, options.first_seed, options.seeds, options.only)
+
+
+def failures(part, run, release, tree):
+    """Return each check's error in the working tree, the findings, and the excused failures.
+
+    A failure is excused if the release fails too. A part in which nothing passes is a finding,
+    since it has compared nothing.
+    """
     errors = run(tree)
     failed = [name for name, error in errors.items() if error]
     old_errors = run(release, only=failed) if failed else {}
-    findings = [
-        Finding(name, "failed", errors[name]) for name in failed if not old_errors.get(name)
-    ]
-    return errors, findings
+    findings, excused = [], []
+    for name in failed:
+        finding = Finding(name, "failed", errors[name])
+        if old_errors.get(name):
+            excused.append(finding)
+        else:
+            findings.append(finding)
+    if len(failed) == len(errors):
+        findings.append(Finding(part, "failed", f"none of its {len(errors)} checks passes"))
+    return errors, findings, excused
 
 
 def compare_checks(source, scratch, parts):
@@ -51,16 +72,19 @@ def compare_checks(source, scratch, parts):
     private_tests = privacy.strip(source)
     release = Checkout.assemble(scratch / "checks-release", code=source, package=source)
     tree = Checkout.assemble(scratch / "checks-tree", code=source, package=WORKING_TREE)
-    findings = []
+    findings, excused = [], []
     report.checks_header()
     for part, run, left_out in [
         ("manual", manual.run, 0),
         ("tests", old_tests.run, len(private_tests)),
     ]:
         if part in parts:
-            errors, found = failures(run, release, tree)
-            report.checks_row(part, left_out, errors, found)
-            findings += found
+            errors, part_findings, part_excused = failures(part, run, release, tree)
+            report.checks_row(part, left_out, errors, part_excused)
+            findings += part_findings
+            excused += part_excused
+    if excused:
+        report.findings_table("Excused, since they fail on the release too", excused)
     return findings
 
 
@@ -73,8 +97,7 @@ def compare_models(source, scratch, commit, options):
     report.families_header()
     with closing(Side(old)) as release, closing(Side(new)) as tree:
         for family in options.families:
-            models = solves.models_of(family, options.first_seed, options.seeds)
-            models = {name: model for name, model in models.items() if options.only in name}
+            models = selected_models(family, options)
             pairs = solves.solve_on_both(models, release, tree, cache)
             report.family_row(family, models, pairs.values())
             findings += family_findings(family, pairs)

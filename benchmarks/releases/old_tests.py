@@ -18,6 +18,7 @@ def run(checkout, only=None):
     report = checkout.folder / "report.xml"
     exit_code, output = checkout.run(
         *("-m", "pytest", *(only or ["tests"])),
+        *("-m", ""),  # the slow tests too, which a release's settings may leave out
         f"--deselect={PAGES}",
         "--continue-on-collection-errors",
         f"--junit-xml={report}",

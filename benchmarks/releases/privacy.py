@@ -1,9 +1,13 @@
-"""Strip a release's tests of whatever reaches into the private modules of its package.
+"""Strip a release's tests of the statements that name a private module of its package.
 
-A module is private unless the release's `docs/api.md` documents it. A top-level statement is
-removed if it names such a module, as an import, an attribute or a string for `monkeypatch`, or if
-it reads the package's files. So is each statement, in any file, that uses a removed name. The
-other tests of a file stay.
+A module is private unless the release's `docs/api.md` documents it. A top-level statement under
+`tests` or `benchmarks` is removed if it names such a module in an import, in an attribute or at the
+start of a string, or if it names `dccdf.__file__`. So is each statement there that uses a removed
+name of its own file, or one that it imports by an absolute path. The other tests of a file stay.
+
+The search is by name alone. It misses a private attribute of a public object, a name that is built
+at run time, a file that is read by another path, and a fixture from a `conftest.py`. Such a test
+stays, and is listed if it fails.
 """
 
 import ast

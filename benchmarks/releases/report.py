@@ -17,9 +17,9 @@ def checks_header():
     header("part", "private, so left out", "run", "pass", "fail on the release too", "fail here")
 
 
-def checks_row(part, left_out, errors, findings):
+def checks_row(part, left_out, errors, excused):
     failed = sum(map(bool, errors.values()))
-    row(part, left_out, len(errors), len(errors) - failed, failed - len(findings), len(findings))
+    row(part, left_out, len(errors), len(errors) - failed, len(excused), failed - len(excused))
 
 
 def families_header():

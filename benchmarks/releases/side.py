@@ -4,6 +4,7 @@ import json
 import signal
 from subprocess import PIPE
 
+from benchmarks.releases import confirmation
 from benchmarks.releases.worker import STALL_LIMIT, TIME_LIMIT
 from tests.judges.releases import Outcome
 
@@ -32,6 +33,14 @@ class Side:
             raise RuntimeError(f"The worker in {self.checkout.folder} failed on {model}.")
         cause = signal.Signals(-exit_code)
         return Outcome("killed", fault=LIMITS.get(cause, cause.name))
+
+    def confirms(self, model, status):
+        """Return whether the model ends with this status again, and the judge vouches for it."""
+        arguments = map(str, model)
+        _, output = self.checkout.run(
+            "-m", confirmation.__name__, *arguments, time_limit=STALL_LIMIT
+        )
+        return confirmation.MARKER + status in output.splitlines()
 
     def close(self):
         if self.worker is not None:
