@@ -14,7 +14,7 @@ from dccdf.problem.least_squares import System
 def as_system(A: Any, y: Any) -> tuple[System, float]:
     """Check A and y against each other, and return copies, with their relative rounding error.
 
-    y is complex just if z is.
+    The y returned is complex exactly when the unknown z of Az = y is.
     """
     check_labels(A, "index", y, "A's rows and y")
     precision = max(precision_of(A), precision_of(y))
@@ -27,7 +27,7 @@ def as_system(A: Any, y: Any) -> tuple[System, float]:
         raise ValueError(
             f"A has the shape {A.shape}, so y needs {A.shape[0]} entries, not {y.size}.{hint}"
         )
-    for name, size in (("A", _typical_size(A)), ("y", norm_inf(y))):
+    for name, size in (("A", _largest_magnitude(A)), ("y", norm_inf(y))):
         if size and not 1 / EXTREME < size < EXTREME:
             raise ValueError(
                 f"{name}'s entries reach {size:.0e}, which overflows here. Rescale it."
@@ -58,7 +58,7 @@ def check_labels(table: Any, axis: str, vector: Any, names: str) -> None:
             )
 
 
-def _typical_size(A: Any) -> float:
+def _largest_magnitude(A: Any) -> float:
     if isinstance(A, ProbedOperator):
         return norm_inf(A.matvec(np.cos(np.arange(A.shape[1]))))
     return norm_inf(A.data if sp.issparse(A) else A)

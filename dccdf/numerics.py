@@ -23,8 +23,8 @@ ROUNDING = 1e-12
 EXTREME = 1e40
 #: A result is off by up to this multiple of the rounding of one operation.
 ROUNDING_GROWTH = 30
-#: How many products measure an operator's terms. The largest of eight is under a third of the
-#: terms' Euclidean length in one row of 100,000.
+#: How many products measure an operator's terms. With a probability of about 1e-5, all eight fall
+#: below a third of the Euclidean length of a row's terms.
 SIGN_PROBES = 8
 
 
@@ -77,5 +77,8 @@ def precision_of(data: Any) -> float:
 
 
 def rounding_of(precision: float) -> float:
-    """Return the share of its terms below which a sum is zero, for data of this precision."""
+    """Return the share of its terms below which a sum is zero, for data of this precision.
+
+    That is `ROUNDING` in double precision. Only an error beyond `FEASIBLE` adds to it.
+    """
     return max(ROUNDING, precision - FEASIBLE)

@@ -24,6 +24,7 @@ class Operator:
     op : scipy.sparse.linalg.LinearOperator or pylops.LinearOperator
         Anything with a ``shape``, a ``matvec`` and an ``rmatvec``, which is its adjoint. It may
         work in place, and be linear over the reals only, as a conjugation or a real FFT is.
+        One with a real ``dtype`` that drops an imaginary part is applied to the two parts in turn.
 
     Raises
     ------

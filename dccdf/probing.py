@@ -181,7 +181,9 @@ class ProbedOperator:
                 continue
             fault = f"{self._name}'s rmatvec is not the adjoint of its matvec"
             if operator.takes_complex and not np.iscomplexobj(self.rmatvec(operator @ v[::2])):
-                raise ValueError(f"{fault} on complex vectors. It is real, so pass a real one.")
+                raise ValueError(
+                    f"{fault} on complex vectors. Its values are real, so use a real variable."
+                )
             raise ValueError(f"{fault}: the conjugate transpose.")
 
 

@@ -236,7 +236,7 @@ def test_complex_measurements_of_a_real_signal():
     found = dccdf.recover(op, F @ x).x
     assert np.isrealobj(found)
     close(found, x)
-    with pytest.raises(ValueError, match="pass a real one"):
+    with pytest.raises(ValueError, match="use a real variable"):
         Operator(op) @ cp.Variable(24, complex=True)
 
 

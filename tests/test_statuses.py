@@ -71,6 +71,19 @@ class TestUnbounded:
         x = cp.Variable()
         assert solve(cp.power(x, -0.05, approx=False), x >= 1).status != "unbounded"
 
+    @each(
+        "objective",
+        [
+            lambda t: 0.01 * t - t**0.9,
+            lambda t: 1e-9 * t - cp.sqrt(t),
+            lambda t: -cp.entr(t) - 40 * t,
+        ],
+        ids=["power", "root", "entropy"],
+    )
+    @pytest.mark.filterwarnings("ignore:Power atom")
+    def test_an_objective_that_turns_upwards_far_out(self, objective):
+        assert solve(objective(cp.Variable())).status != "unbounded"
+
     @each("pole", [lambda e: -cp.log(e), cp.inv_pos], ids=["log", "inverse"])
     @each("relation", [lambda t, e: e == t, lambda t, e: t <= e], ids=["==", "<="])
     def test_at_the_edge_of_a_domain(self, pole, relation):
@@ -163,6 +176,17 @@ class TestBigM:
         rows = x <= -1 + M * b, x >= 2 - M * (1 - b)
         assert_optimum(solve(cp.abs(x), *rows), 1)
         assert solve(cp.abs(x), *rows, cp.abs(x) <= 0.5).status == "infeasible"
+
+    @each("M", [1e7, 1e9])
+    @each("seed", [2, slow(6), slow(7)])
+    def test_a_schedule_whose_only_constants_are_beside_m(self, M, seed):
+        """Smith's rule orders the jobs by duration over weight."""
+        rng, (i, k) = np.random.default_rng(seed), np.triu_indices(4, 1)
+        durations, weights = rng.uniform(1, 9, 4), rng.uniform(1, 4, 4)
+        starts, is_before = cp.Variable(4, nonneg=True), cp.Variable(6, boolean=True)
+        ends, order = starts + durations, np.argsort(durations / weights)
+        rows = ends[i] <= starts[k] + M * (1 - is_before), ends[k] <= starts[i] + M * is_before
+        assert_optimum(solve(weights @ ends, *rows), weights[order] @ np.cumsum(durations[order]))
 
     @each("M", [1e2, 1e7])
     def test_facilities_against_enumeration(self, M):

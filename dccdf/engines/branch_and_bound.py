@@ -9,10 +9,14 @@ import numpy as np
 from dccdf.cvxpy_api import QuietProblem
 from dccdf.engines.base import SolverError
 from dccdf.engines.conic_program import ConicProgram
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array, norm_inf
 
 #: A value this near an integer is one.
 WHOLE = 1e-6
+#: The least gain for which a node is worth solving. The objective is scaled to the size 1.
+GAP = 1e-7
+#: The seconds past the deadline in which a first integer point may still be found.
+FIRST_POINT_GRACE = 1.0
 MAX_NODES = 100_000
 
 
@@ -30,34 +34,42 @@ class BranchAndBound:
     def search(
         self, ask: Callable[[QuietProblem], str], deadline: float
     ) -> tuple[str, Array | None, float]:
-        """Return a status, the best u and its value. `ask` solves the relaxation."""
-        k = self._k
-        best, lowest, pending = None, np.inf, [(-np.inf, np.full((2, k.size), np.inf))]
+        """Return a status, the best u and its value. `ask` solves the relaxation.
+
+        A search that is cut short, or that skips a node, returns its best with `USER_LIMIT`.
+        """
+        best, lowest, failure = None, np.inf, None
+        # A node is its parent's value, and a box whose rows are −lower and upper.
+        nodes = [(-np.inf, np.full((2, self._k.size), np.inf))]
         for _ in range(MAX_NODES):
-            if not pending:
-                return cp.INFEASIBLE if best is None else cp.OPTIMAL, best, lowest
-            if time.time() > deadline and lowest < np.inf:
-                return cp.USER_LIMIT, best, lowest
-            floor, box = pending.pop()
-            if floor >= lowest - FEASIBLE:
+            if not nodes or time.time() > deadline + (FIRST_POINT_GRACE if best is None else 0):
+                break
+            parent_value, box = nodes.pop()
+            if parent_value >= lowest - GAP:
                 continue
             self._switches.value = np.isfinite(box) + 0.0
             self._ends.value = np.where(np.isfinite(box), box, 1)
-            if (status := ask(self.relaxation)) in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            status = ask(self.relaxation)
+            if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
                 continue
             if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                return status, None, np.nan
-            value, values = self.relaxation.value, np.clip(k.value, -box[0], box[1])
-            entry = np.argmax(errors := abs(values - values.round()))
-            if value < lowest - FEASIBLE and errors[entry] <= WHOLE:
-                best, lowest = self._u.value, value
-            elif value < lowest - FEASIBLE:
-                above, below = box.copy(), box.copy()
-                above[0, entry], below[1, entry] = -np.ceil(values[entry]), np.floor(values[entry])
-                children = [(value, above), (value, below)]
-                pending += children if values[entry] % 1 < 0.5 else children[::-1]
-            if time.time() > deadline + 1:
-                break
-        raise SolverError(
-            "branch and bound did not finish: install SCIP, or another integer solver"
-        )
+                failure = status
+            elif (value := self.relaxation.value) < lowest - GAP:
+                k = np.clip(self._k.value, -box[0], box[1])
+                if norm_inf(k - k.round()) <= WHOLE:
+                    best, lowest = self._u.value, value
+                else:
+                    nodes += [(value, child) for child in _children(box, k)]
+        if best is not None:
+            return cp.USER_LIMIT if nodes or failure else cp.OPTIMAL, best, lowest
+        if nodes:
+            raise SolverError("branch and bound did not finish: install SCIP, or another solver")
+        return failure or cp.INFEASIBLE, None, np.inf
+
+
+def _children(box: Array, k: Array) -> list[Array]:
+    """Split the box at the most fractional entry. The nearer half comes last, to be tried first."""
+    entry = np.argmax(abs(k - k.round()))
+    above, below = box.copy(), box.copy()
+    above[0, entry], below[1, entry] = -np.ceil(k[entry]), np.floor(k[entry])
+    return [above, below] if k[entry] % 1 < 0.5 else [below, above]

@@ -32,7 +32,7 @@ class ConicProgram:
         self.divisor = 1.0
         #: For each atom, its inputs' variable, value at the centre, and reach.
         self.inputs: dict[Any, tuple[cp.Variable, Array, Array]] = {}
-        #: The problems that a solver has compiled from it, by their extra constraints.
+        #: The problems that its one engine has compiled from it, by their extra constraints.
         self.compiled: dict[Any, Any] = {}
         self._duals: list[tuple[Any, cp.Constraint, Array]] = []
 

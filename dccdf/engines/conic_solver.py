@@ -61,7 +61,7 @@ class ConicSolver:
         return self.refit(program, deadline, np.inf)
 
     def refit(self, program: ConicProgram, deadline: float, radius: float) -> Answer:
-        """Solve a program whose integers are constants. A named solver may take only integers."""
+        """Solve with the integers as constants, by the default solver: a named one may refuse."""
         problem, solver, box = self._continuous(program, radius, self._default)
         return _answer(program, problem, solver, solvers.ask(problem, solver, None, deadline), box)
 

@@ -21,7 +21,7 @@ from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.affine import scaled, stack
 from dccdf.problem.form import Form, Scaling
 
-#: The two bounds agree within this share of the objective, which is the solvers' own tolerance.
+#: The two bounds agree within the solvers' own tolerance: this share of the objective, or of 1.
 AGREEMENT = 1e-6
 #: A coefficient is a big M if it is this many times the rest of its row.
 BIG_M = 1e5
@@ -34,7 +34,10 @@ FAINT = 1e-7
 
 
 class IntegerSearch:
-    """`program_at` gives the subproblem under a scaling, in which a unit of 0 makes a constant."""
+    """`program_at` gives the subproblem under a scaling, in which a unit of 0 makes a constant.
+
+    All those programs have the same objective, constants included, so that their values compare.
+    """
 
     def __init__(
         self,
@@ -50,6 +53,8 @@ class IntegerSearch:
         """Return the best refit, which is complete if no other integers can be better."""
         lower, upper = form.bounds[:2]
         root = np.array([np.ceil(lower - WHOLE), np.floor(upper + WHOLE)])
+        if (root[0] > root[1])[form.integer].any():
+            return Answer("", cp.INFEASIBLE)
         best = self._incumbent(form, scaling, root)
         # A node is a lower bound on the objective, and the lower and upper ends of each integer.
         nodes = [(-np.inf, root)]
@@ -61,7 +66,7 @@ class IntegerSearch:
             ends = nodes.pop()[1]
             found = self._search(form, scaling, ends, self._radius)
             name = name or found.solver
-            if found.x is None and found.status != cp.INFEASIBLE and best is None:
+            if ends is root and found.x is None and found.status != cp.INFEASIBLE and best is None:
                 return Answer(name, found.status)
             is_complete &= found.status in (cp.OPTIMAL, cp.INFEASIBLE)
             if found.x is None or not _can_beat(found.value, best):

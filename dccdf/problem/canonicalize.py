@@ -12,7 +12,7 @@ from dccdf import cvxpy_api as api
 from dccdf.expressions import is_linear, nodes, rebuilt, rewrite
 from dccdf.numerics import dense, flat
 
-#: The matrix of a cumulative sum grows as the square of its length. A longer one is a recurrence.
+#: The matrix of a cumulative sum may have the square of its entries. With more, it is a recurrence.
 LONG_SUM = 300
 #: A sum that is broadcast, as the mean is in x − mean(x), is written out in every row. It gets a
 #: variable of its own if that saves more coefficients than this.
@@ -123,7 +123,9 @@ class Canonicalizer:
         """On the convex side, an inner minimisation merges with the outer one."""
         if isinstance(node, api.indicator):
             self.constraints += arguments
+            # What is left of it is 0, but no constant, so that its place in the tree is checked.
             arguments = [api.nonneg_wrap(0 * self._variable(()))]
+        # Of a scalar, these are the identity. They give the node its curvature, and an `id`.
         atom = cp.max(arguments[0]) if node.is_convex() else cp.min(arguments[0])
         self.implicit.add(id(atom))
         return atom
@@ -137,7 +139,7 @@ class Canonicalizer:
             self.constraints += [truth <= argument for argument in arguments]
         elif isinstance(node, cp.logic.Or):
             self.constraints += [truth <= count, *(truth >= argument for argument in arguments)]
-        else:
+        else:  # Xor, by the count's parity
             self.constraints += [count == truth + 2 * self._variable(node.shape, integer=True)]
         return truth
 

@@ -24,12 +24,17 @@ from dccdf.problem.subproblem import Majorant, Multipliers, Solution
 
 #: A point is optimal if the duality gap is this many tolerances of the objective's terms.
 GAP = 10.0
-#: However large the point and the multipliers are, errors excuse no more tolerances than this.
-MAX_EXCUSED = 100.0
+#: However large the point and the multipliers are, rounding excuses no more tolerances than this.
+MAX_ROUNDING = 100.0
+#: A slope that the data's errors could explain is excused, unless it is worth this share of those
+#: terms. Far out along a ray, it is worth them all.
+MAX_EXCUSED = 1e-2
 #: A proof of infeasibility must hold this many times as far out as the data suggests.
 FAR = 1e3
 #: The relative size of the random steps at which the form and the trees are compared.
 PROBE = 1e-2
+#: Their objectives may differ by this share at the answer, where they round small entries apart.
+MISMATCH = 1e-4
 
 
 class Verdict(NamedTuple):
@@ -77,12 +82,14 @@ class Check:
             return Verdict()
         bound, size = dual_bound(form, x, multipliers, majorant), self._objective_size(x, at)
         allowed = self._allowed_gap(bound, size, slack)
-        gap = abs(bound.constraints) + bound.descent + bound.excused
+        gap = abs(bound.constraints) + bound.descent
+        if bound.excused > MAX_EXCUSED * (size + form.loss_size):
+            gap += bound.excused
         if gap <= allowed and (form.is_large or form.has_operators):
             gap = max(gap, cost_of_balance(bound.forces, x, size))
         if not gap <= allowed:
             return Verdict(f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}")
-        if not abs(form.value(x) - value) <= allowed + PROBE**2 * size + ROUNDING * abs(value):
+        if not abs(form.value(x) - value) <= allowed + MISMATCH * size + ROUNDING * abs(value):
             return Verdict("the objective has another value there")
         misread = self._misreading(x, multipliers, objective=True)
         return Verdict(misread, allowed, revealing_units(form, x, bound, allowed))
@@ -99,15 +106,31 @@ class Check:
         )
 
     def proves_unbounded(self, ray: Ray) -> bool:
-        """Return whether the points are feasible, and their objective falls without slowing."""
+        """Return whether the points are feasible, and their objective falls like −log or faster."""
         if any(map(self.infeasibility, ray.points)):
             return False
         values = self._model.sign * np.array([self.measure(x)[0] for x in ray.points])
-        if values[-1] == -np.inf:  # as for log(0). Just outside a domain that value means nothing.
+        if values[-1] == -np.inf:  # as for log(0), but only with no domain violated at all
             stated = set(map(id, self._model.problem.constraints))
             violations = self._feasibility.violations(self._at(ray.points[-1]))
-            return all(id(condition) in stated for condition, _, by in violations if by.any())
-        return bool(ray.keeps_rising(-values)) and not ray.nears_a_constraint(self._model.form)
+            return all(
+                id(condition) in stated for condition, _, excess in violations if excess.any()
+            )
+        return bool(
+            ray.keeps_rising(-values)
+            and not ray.nears_a_constraint(self._model.form)
+            and not self._turns_upwards(ray, values[-1])
+        )
+
+    def _turns_upwards(self, ray: Ray, last_value: float) -> bool:
+        """Return whether the objective rises again beyond the ray, by more than its rounding."""
+        objective = self._model.problem.objective.expr
+        for x in ray.beyond():
+            at = self._at(x)
+            value = self._model.sign * at.value(objective).item()
+            if value - at.error(objective, ROUNDING).item() > last_value:
+                return True
+        return False
 
     def _at(self, x: Array) -> Evaluation:
         return self._model.evaluation(self._model.values(x))
@@ -115,13 +138,15 @@ class Check:
     def _allowed_gap(self, bound: Bound, size: float, slack: float) -> float:
         loss_size = self._model.form.loss_size
         floor = GAP * FLOOR * self._tolerance * min(loss_size or 1.0, 1.0)
-        errors = min(
-            bound.rounding + bound.excused, MAX_EXCUSED * self._tolerance * (size + loss_size)
-        )
-        return max(GAP * self._tolerance, slack) * size + floor + errors
+        rounding = min(bound.rounding, MAX_ROUNDING * self._tolerance * (size + loss_size))
+        return max(GAP * self._tolerance, slack) * size + floor + rounding
 
     def _objective_size(self, x: Array, at: Evaluation) -> float:
-        """Add the nonlinear terms, the affine part without a constant, and one penalised entry."""
+        """Return the size against which the gap is judged, which no added constant can inflate.
+
+        It has the nonlinear terms' absolute values, and the affine part as measured from the
+        centre. So that it is not 0 at x = 0, it also has each penalty on one typical entry.
+        """
         form, size, pending = self._model.form, 0.0, [self._model.problem.objective.expr]
         while pending:
             if (node := pending.pop()).is_affine():
@@ -148,7 +173,7 @@ class Check:
         at, duals = self._at(near), model.duals(multipliers)
         stated = model.problem.objective.expr
         ours, theirs = form.value(near), model.sign * at.value(stated).item()
-        if objective and _differs(abs(ours - theirs), abs(ours), at, stated, 1.0):
+        if objective and _exceeds_error(abs(ours - theirs), abs(ours), at, stated, 1.0):
             return "the objective was misread"
         products = {
             name: multipliers[rows] * form.rows(name, near)
@@ -167,13 +192,13 @@ class Check:
             )
             sign = -1 if isinstance(constraint, cp.constraints.NonNeg) else 1
             theirs = sign * np.vdot(dual, np.where(dual != 0, at.value(constraint.expr), 0)).real
-            if _differs(own.sum() - theirs, norm_inf(own), at, constraint.expr, abs(dual)):
+            if _exceeds_error(own.sum() - theirs, norm_inf(own), at, constraint.expr, abs(dual)):
                 return f"{brief(constraint)} was misread"
         return ""
 
 
-def _differs(excess: float, size: float, at: Evaluation, stated: Any, weights: Any) -> bool:
-    """NaN, outside a domain, is no evidence."""
+def _exceeds_error(excess: float, size: float, at: Evaluation, stated: Any, weights: Any) -> bool:
+    """Return whether an excess is above the tolerance and the rounding of `stated`. NaN is not."""
     if not excess > FEASIBLE * size:
         return False
     return bool(excess > np.sum(weights * at.error(stated, 1e3 * ROUNDING)))

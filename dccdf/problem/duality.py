@@ -1,7 +1,11 @@
-"""Verify multipliers: by weak duality, the least value of their Lagrangian is a lower bound.
+"""Estimate the lower bound that multipliers give: the least value of their Lagrangian.
 
-That Lagrangian separates into a function of each atom's inputs, which is probed by evaluation,
-and a linear function of x, whose slope should vanish.
+That Lagrangian separates into a function of each atom's inputs, and a linear function of x, whose
+slope should vanish. A *force* is one part of that slope. Each atom's function is probed at a few
+points, so the bound is evidence and no certificate. The multipliers of cones come from conic
+solvers, which keep them in the dual cone.
+
+The *reach* of an entry of x is how far it is taken to move, and that of a row how far it then does.
 """
 
 from collections.abc import Iterator
@@ -33,8 +37,11 @@ class Force(NamedTuple):
     is_pooled: bool = False
     #: Whether y is given by the subproblem, as a cost or a tangent is, and is no multiplier.
     is_given: bool = False
-    #: For an atom's inputs, about the largest that y could be; and twice a square's weight.
+    #: Whether y belongs to inequalities, and so must not be negative.
+    is_signed: bool = False
+    #: For a norm's or another atom's inputs, about the largest that y could be.
     limit: Any = 0.0
+    #: For a square's inputs, its second derivative.
     curvature: Any = 0.0
 
 
@@ -51,10 +58,10 @@ class Bound(NamedTuple):
     #: The further descent of the slope that the data's own errors could explain.
     excused: float
     #: The sign of the slope in each entry whose forces are far from balance, and else 0.
-    loose: Array
+    unbalanced_signs: Array
     forces: list[Force]
     #: The sum of the absolute values of the forces on each entry.
-    terms: Array
+    magnitudes: Array
 
 
 def dual_bound(
@@ -81,6 +88,8 @@ def dual_bound(
         for index, (term, surrogate) in enumerate(
             zip(form.terms, majorant.surrogates, strict=True)
         ):
+            # A term of a constraint is weighted by that constraint's multiplier. Its surrogate is
+            # outer(atom(v)) − pull·v, in the atom's inputs v.
             weight = 1.0 if term.coefficients is None else float(dc @ term.coefficients)
             outer, pull = convexified(term, surrogate.scaled(weight), majorant.anchor)
             if term in majorant.holds:
@@ -105,7 +114,7 @@ class _Lagrangian:
         self.constraints = self._descent = 0.0
         self._reach = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
         #: The slope in x, the sum of its parts' absolute values, and the curvature over the reach.
-        self._slope, self._forces, self._bending = np.zeros((3, x.size))
+        self._slope, self._magnitudes, self._bending = np.zeros((3, x.size))
         self._parts: list[Force] = []
 
     def given(self, key: Any, rows: Any = None) -> Array:
@@ -115,19 +124,20 @@ class _Lagrangian:
         self._parts.append(force)
         if force.y.any():
             self._slope += force.rows.adjoint(force.y)
-            self._forces += column_terms(force.rows, force.y)
+            self._magnitudes += column_terms(force.rows, force.y)
 
     def add_linear(self, rows: Affine, y: Array, *, pooled: bool = False) -> None:
-        self.add_force(Force(rows, y, is_pooled=pooled))
+        self.add_force(Force(rows, y, is_pooled=pooled, is_signed=rows is self._form.inequalities))
         self.constraints += y @ rows(self._x)
 
     def add_function(self, rows: Function, y: Array) -> None:
-        self.add_force(Force(rows.affine, y, is_given=rows is self._form.objective))
+        is_objective = rows is self._form.objective
+        self.add_force(Force(rows.affine, y, is_given=is_objective, is_signed=not is_objective))
         values = [self.add_atom(atom, Surrogate(C.T @ y)) for C, atom in rows.convex]
         for C, atom in rows.concave:  # linearised, so that its slope is part of the subproblem
             self.add_force(Force(atom.inputs, self.given(atom, atom.inputs), is_given=True))
             values.append(_total(Surrogate(C.T @ y), atom, atom.inputs(self._x)))
-        if rows is not self._form.objective:
+        if not is_objective:
             self.constraints += y @ rows.affine(self._x) + sum(values)
 
     def add_atom(self, atom: Atom, outer: Surrogate, default: Array | None = None) -> float:
@@ -157,15 +167,15 @@ class _Lagrangian:
         return rows.reach(reach)
 
     def bound(self, fixed: Array, quantile: float) -> Bound:
-        form, forces, reach = self._form, self._forces, self._reach.copy()
+        form, magnitudes, reach = self._form, self._magnitudes, self._reach.copy()
         # A slope this small would vanish if the data were changed within its tolerance.
-        excused = form.tolerance * forces + form.precision * self._bending
+        excused = form.tolerance * magnitudes + form.precision * self._bending
         unbalanced = np.maximum(abs(self._slope) - excused, 0) * ~fixed
         # Where a larger share is unbalanced, the scaling may have hidden the entry from the solver.
-        loose = np.sign(self._slope) * (unbalanced > np.sqrt(form.tolerance) * forces)
+        loose = np.sign(self._slope) * (unbalanced > np.sqrt(form.tolerance) * magnitudes)
         if (own := np.flatnonzero(loose)).size:
             reach[own] = np.maximum(reach[own], self._room(own, quantile))
-        rounding = rounding_of(form.precision) * forces @ (abs(self._x) + reach)
+        rounding = rounding_of(form.precision) * magnitudes @ (abs(self._x) + reach)
         fall = float(unbalanced @ reach)
         return Bound(
             constraints=float(self.constraints),
@@ -173,9 +183,9 @@ class _Lagrangian:
             rounding=rounding,
             unbalanced=fall,
             excused=float(np.minimum(abs(self._slope), excused) * ~fixed @ reach),
-            loose=loose,
+            unbalanced_signs=loose,
             forces=self._parts,
-            terms=forces,
+            magnitudes=magnitudes,
         )
 
     def _room(self, entries: Array, quantile: float) -> Array:
@@ -184,6 +194,7 @@ class _Lagrangian:
         The inputs of a norm or a cone are pooled: they are as large as the largest of them.
         """
         form, x, count = self._form, self._x, entries.size
+        # Each column gets a distance of 0 too, so that none is left without any.
         columns, distances = [np.arange(count)], [np.zeros(count)]
         for rows, _, pooled, *_ in self._parts:
             if len(rows) and not rows.is_operator and rows is not form.objective.affine:
@@ -194,7 +205,7 @@ class _Lagrangian:
                     (sizes.max() if pooled else sizes[M.row]) / positive(M.data, np.inf)
                 )
         owners, distance = np.concatenate(columns), np.concatenate(distances)
-        counts = np.bincount(owners)
+        counts = np.bincount(owners)  # from which follows the place of each column's quantile
         places = np.cumsum(counts) - counts + np.minimum(quantile * counts, counts - 1).astype(int)
         room = distance[np.lexsort((distance, owners))][places]
         return np.minimum(room, (form.bounds.upper - form.bounds.lower)[entries])

@@ -20,10 +20,11 @@ def revealing_units(form: Form, x: Array, bound: Bound, allowed: float) -> Array
     """Return a unit for each entry that has a faint cost, and 0 for the others; or None."""
     (lower, upper), costs = form.bounds[:2], form.objective.affine.adjoint(np.ones(1))
     reach = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
-    is_loose = np.where(bound.loose > 0, lower == -np.inf, (bound.loose < 0) & (upper == np.inf))
+    signs = bound.unbalanced_signs  # a slope is loose if it leads down towards no bound
+    is_loose = np.where(signs > 0, lower == -np.inf, (signs < 0) & (upper == np.inf))
     # Where all the forces on an entry are faint, its multipliers may be a solver's residual. Those
     # of the first-order engine never are: each comes out of a prox.
-    is_unseen = (upper - lower == np.inf) & (bound.terms * reach <= allowed)
+    is_unseen = (upper - lower == np.inf) & (bound.magnitudes * reach <= allowed)
     is_unseen &= not (form.is_large or form.has_operators)
     slopes = (is_loose | is_unseen) * abs(costs)
     for C, atom in form.objective.atoms if is_unseen.any() else ():

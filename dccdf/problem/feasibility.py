@@ -1,8 +1,8 @@
 """Whether a point meets the constraints as the caller wrote them, in the caller's units.
 
-A constraint may be violated by `tolerance` times the size of its terms. The terms are measured no
-further from the centre than `REACH` units, so the allowance rests on the data and does not grow
-with the point. Else a constant or a penalty, which stays bounded, would vanish beside a large x.
+A constraint may be violated by `tolerance` times the size of its terms. For those, each entry is
+capped at |centre| + REACH·unit, so the allowance rests on the data and does not grow with the
+point. Else a constant or a penalty, which stays bounded, would vanish beside a large x.
 """
 
 from collections.abc import Iterator
@@ -25,6 +25,8 @@ FLOOR = 1e-2
 LOST = 1e-2
 #: The random steps that measure a nonconvex constraint's sensitivity.
 SAMPLES = 6
+#: The factor by which the largest of them may fall short of the worst case, besides √size.
+SHORTFALL = 6.0
 
 
 class Feasibility:
@@ -97,13 +99,13 @@ class Feasibility:
         return np.clip(x, -radius, radius)
 
     def _sensitivity(self, stated: Any, x: Array, at: Evaluation) -> Array:
-        """Bound how far a constraint moves with the variables' errors. Its terms may cancel."""
+        """Estimate how far a constraint moves with the variables' errors. Its terms may cancel."""
         model, rng = self._model, np.random.default_rng(0)
         error = self._form.tolerance * (abs(x) + self._form.scaling.unit)
         points = (x + error * rng.standard_normal(x.size) for _ in range(SAMPLES))
         moved = (model.evaluation(model.values(point)) for point in points)
         changes = [abs(near.value(stated.expr) - at.value(stated.expr)) for near in moved]
-        return SAMPLES * np.sqrt(x.size) * np.max(changes, axis=0)
+        return SHORTFALL * np.sqrt(x.size) * np.max(changes, axis=0)
 
     def _big_m_fault(self, x: Array) -> str:
         """Whole entries are exact, so in x ≤ M − M·b at b = 1 the size of M is no excuse."""

@@ -94,6 +94,7 @@ class Model:
             is_defined=self._is_defined,
             sources=form.sources | {node.operator: node for node in operators},
         )
+        rules.check_subtracted(form)
         if not rules_only:
             rules.check_constants(form)
             self.form = scaling.with_scaling(self.form, self.layout.starts)

@@ -20,6 +20,8 @@ STEADY = 0.99
 RESOLVED = 1e6
 #: How many units further the points of a line lie. Beyond the last, rounding would swamp a loss.
 LENGTHS = (0.0, 1e8, 1e11, 1e14)
+#: The multiples of a ray's last stretch at which its objective is looked at once more.
+HORIZONS = 1e3 ** np.arange(1, 9)
 #: A change below this share of a step is taken for the solver's noise.
 STILL = 1e-5
 #: The distances from an edge, as shares of a unit. Rounding would blur any nearer.
@@ -31,6 +33,13 @@ class Ray(NamedTuple):
 
     points: list[Array]
     distances: Array
+    #: Whether they recede outwards, so that there is more to see beyond them.
+    is_outward: bool = False
+
+    def beyond(self) -> Iterator[Array]:
+        """Yield points far beyond the last, straight ahead. They need not be feasible."""
+        for factor in HORIZONS if self.is_outward else ():
+            yield self.points[-1] + factor * (self.points[-1] - self.points[-2])
 
     def keeps_rising(self, values: Array, noise: Array | float = 0.0) -> Array:
         """Return whether the points' values rise at least as the distance's logarithm does."""
@@ -58,7 +67,7 @@ class Ray(NamedTuple):
 def outwards(form: Form, points: Sequence[Array]) -> Iterator[Ray]:
     """Yield rays from nearly feasible points that lie ever further out: a line, and their curve.
 
-    Each begins at `RESOLVED` or nearer.
+    Each begins about `RESOLVED` units out, or nearer.
     """
     start = _resolved_point(form, points)
     if len(points) > 1 and (base := restored(form, start)) is not None:
@@ -79,7 +88,7 @@ def towards_edge(form: Form, x: Array) -> Iterator[Ray]:
         points.append(x + shortest_step(Affine(rows.matrix, rows(x)), unit * ~form.integer))
     is_placed = edges.absolute.adjoint(np.ones(active.size)) > 0
     for ray in _ray(form, points, is_placed):
-        yield ray._replace(distances=1 / np.array(EDGE_DISTANCES))
+        yield ray._replace(distances=1 / np.array(EDGE_DISTANCES), is_outward=False)
 
 
 def _ray(form: Form, points: list[Array], frozen: Array | bool = False) -> Iterator[Ray]:
@@ -89,7 +98,7 @@ def _ray(form: Form, points: list[Array], frozen: Array | bool = False) -> Itera
         if (point := restored(form, x, frozen)) is None:
             return
         feasible.append(point)
-    yield Ray(feasible, np.array([_distance(form, x) for x in feasible]))
+    yield Ray(feasible, np.array([_distance(form, x) for x in feasible]), is_outward=True)
 
 
 def _resolved_point(form: Form, points: Sequence[Array]) -> Array:

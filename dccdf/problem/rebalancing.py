@@ -36,13 +36,15 @@ def survives_balance(forces: list[Force], x: Array, margin: float, precision: fl
     """Return whether a proof of infeasibility can be balanced to rounding, and keep its margin."""
     rows = stack([force.rows for force in forces], x.size)
     given, values = np.concatenate([force.y for force in forces]), rows(x)
+    is_signed = np.concatenate([np.full(force.y.size, force.is_signed) for force in forces])
     shares = abs(given * values)
     for kept in (given * (shares >= NOISE * shares.max()), given):
         y, terms = kept, positive(column_terms(rows, kept))
         for _ in range(REFINEMENTS):
             y = y + _correction(rows, abs(kept), terms, rows.adjoint(y), thorough=True)
         is_balanced = (abs(rows.adjoint(y)) <= rounding_of(precision) * terms).all()
-        if is_balanced and abs(y - given) @ abs(values) <= SPARE * margin:
+        keeps_signs = (y >= -NOISE * abs(kept))[is_signed].all()
+        if is_balanced and keeps_signs and abs(y - given) @ abs(values) <= SPARE * margin:
             return True
     return False
 

@@ -18,6 +18,8 @@ from dccdf.problem.least_squares import least_norm
 
 #: From a nearby point the steps converge quadratically, so a few are enough.
 MAX_STEPS = 8
+#: The relative violation at which a point is restored, well within what the check calls rounding.
+RESTORED = ROUNDING / 100
 _INEQUALITIES = ("inequalities", "convex", "dc_constraints")
 
 
@@ -26,7 +28,7 @@ def restored(form: Form, x: Array, frozen: Array | bool = False) -> Array | None
     x = np.clip(np.where(form.integer, x.round(), x), *form.bounds[:2])
     is_fixed, kept = form.integer | frozen, [form.equalities]
     for zeros in _zeros(form, x):
-        if zeros.picks is None:
+        if zeros.picks is None:  # they combine entries of x, and are not single entries
             kept.append(zeros)
         else:
             is_fixed[zeros.picks[0]] = True
@@ -44,9 +46,9 @@ def restored(form: Form, x: Array, frozen: Array | bool = False) -> Array | None
             steps.append(Affine(jacobian, values)[np.flatnonzero(is_active)])
         rows = stack(steps, x.size)
         errors = abs(rows.offset) / positive(rows.reach(abs(x) + unit * ~is_fixed))
-        if (error := norm_inf(errors)) <= ROUNDING / 100:
+        if (error := norm_inf(errors)) <= RESTORED:
             return x
-        if len(rows) == count and error > last_error / 2:
+        if len(rows) == count and error > last_error / 2:  # no new row, and no progress
             return None
         count, last_error = len(rows), error
         x = np.clip(x + shortest_step(rows, unit * ~is_fixed), *form.bounds[:2])

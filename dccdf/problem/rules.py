@@ -117,7 +117,6 @@ def check_finite(root: Any, place: str) -> None:
 
 def check_constants(form: Form) -> None:
     """Refuse what finite data can still come to, such as log(0) or a division by 0."""
-    check_subtracted(form)
     functions = (form.objective, form.convex, form.dc_constraints)
     for rows in (*form.blocks, *(function.affine for function in functions)):
         if not np.isfinite(rows.offset).all():

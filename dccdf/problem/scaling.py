@@ -135,7 +135,7 @@ def _units(
     """
     squares = np.zeros(form.size) + known**2  # 0 while unknown
     for _ in range(ROUNDS):
-        for tier in (_firm_rows, _loose_rows, _switched_rows):
+        for tier in (_firm_rows, _loose_rows, _switched_rows, _capacities):
             if (found := _balanced(tier(form, centre, np.sqrt(squares)), squares)).any():
                 break
         squares += found
@@ -208,15 +208,28 @@ def _loose_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]
 
 
 def _switched_rows(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
-    """Linear inequalities that have integer entries."""
+    """Inequalities with integers, each where its constant is least: x ≤ c + M·(1 − b) at b = 1.
+
+    The integers are taken to move by 0 or 1, all in the direction that raises or lowers the row.
+    """
+    if not (own := np.flatnonzero(_has_integers(form))).size:
+        return
+    rows, whole = form.inequalities[own], form.integer + 0.0
+    at_centre, net, gross = rows(centre.centre), rows.matrix @ whole, rows.absolute.matrix @ whole
+    least = abs(at_centre + np.array([0 * net, (net + gross) / 2, (net - gross) / 2])).min(axis=0)
+    constants = np.where(least > ROUNDING * rows.terms(abs(centre.centre) + whole), least**2, 0.0)
+    yield from _squared(Affine(scaled(rows.matrix, 1.0, 1 - whole), rows.offset), constants)
+
+
+def _capacities(form: Form, centre: Scaling, unit: Array) -> Iterator[Witnesses]:
+    """The same rows as they stand. If nothing else sizes the x of x ≤ M·b, M is a capacity."""
     yield from _inequalities(form, centre, _has_integers(form))
 
 
 def _inequalities(form: Form, centre: Scaling, is_wanted: Array) -> Iterator[Witnesses]:
     if is_wanted.any():
-        rows = (
-            form.inequalities if is_wanted.all() else form.inequalities[np.flatnonzero(is_wanted)]
-        )
+        rows = form.inequalities
+        rows = rows if is_wanted.all() else rows[np.flatnonzero(is_wanted)]
         yield from _squared(rows, _constants(rows, centre))
 
 
