@@ -103,7 +103,7 @@ SWITCHES = [
     ("algorithms.starts.ASYMMETRY", 0.0, general),
     ("algorithms.starts.SPREADS", (1.0,), restarts),
     ("algorithms.propagation.MAX_WORK", 0, recovery, restarts),
-    ("algorithms.exact_fit.ROUNDS", 0, recovery, coherent),
+    ("algorithms.exact_fit.MAX_COMPLETION_ROUNDS", 0, recovery, coherent),
     ("algorithms.regularization_path.WIDENINGS", (0.4,), path),
     ("engines.dual.WIDE", 1e9, coherent),
 ]

@@ -26,11 +26,11 @@ from dccdf.problem.least_squares import System
 MAX_SUPPORT_PER_RANK = 0.75
 #: The first support has the entries above this fraction of the largest effect. The smaller entries
 #: of an inexact iterate may be errors.
-VISIBLE = 1e-3
+SUPPORT_THRESHOLD = 1e-3
 #: The relative residual that rounding leaves of an exact fit, in double precision.
 ROUNDING_RESIDUAL = 1e-14
 #: The most rounds in which columns are added. Each costs a least-squares solve.
-ROUNDS = 12
+MAX_COMPLETION_ROUNDS = 12
 #: A round adds up to this fraction of the rank as columns, so that the support stays sparse.
 COLUMNS_ADDED_PER_RANK = 0.05
 #: It may add this many however small the rank is.
@@ -65,7 +65,7 @@ class SparseSystem:
         system = self.system
         tolerance = self.precision * system.norm
         effects = self._group_norms(z * system.lengths)
-        support = np.flatnonzero(effects > VISIBLE * effects.max())
+        support = np.flatnonzero(effects > SUPPORT_THRESHOLD * effects.max())
         if not self._is_sparse(support):
             return None
         z, error = self._least_squares(support, z)
@@ -98,7 +98,7 @@ class SparseSystem:
 
     def _completed(self, support: Array, z: Array, error: float) -> tuple[Array, float]:
         """Add the entries that the first support missed. Return the fit and its residual's norm."""
-        for _ in range(ROUNDS):
+        for _ in range(MAX_COMPLETION_ROUNDS):
             if error <= ROUNDING_RESIDUAL * self.system.norm:
                 break
             wider_support = np.union1d(support, self._most_correlated_columns(z))

@@ -36,7 +36,7 @@ MIN_STEP_FACTOR = 1.5
 MIN_THRESHOLD_IN_ERRORS = 0.03
 
 
-class Stride(NamedTuple):
+class RoughSolution(NamedTuple):
     """A rough solution on the way from the top to the bottom."""
 
     lam: float
@@ -117,7 +117,7 @@ def usual_bottom(path: RegularizationPath, top: float) -> float:
 def bottom_of(path: RegularizationPath, top: float, rows: float) -> float:
     """Return the lam at which new entries only fit noise, or the nonzeros exceed `rows` / 2."""
     lam = DEFAULT_THRESHOLD_RATIO * top
-    for solution in strides(path, top, rows):
+    for solution in rough_path(path, top, rows):
         lam = solution.lam
         fits_noise = solution.admits_noise and not solution.is_significant
         if 2 * solution.nonzeros > rows or fits_noise:
@@ -125,7 +125,7 @@ def bottom_of(path: RegularizationPath, top: float, rows: float) -> float:
     return lam
 
 
-def strides(path: RegularizationPath, top: float, rows: float) -> Iterator[Stride]:
+def rough_path(path: RegularizationPath, top: float, rows: float) -> Iterator[RoughSolution]:
     """Yield rough solutions from the top down to far below the noise, or to rounding.
 
     The noise is estimated from the loss, which is a sum over `rows` observations.
@@ -159,7 +159,7 @@ def strides(path: RegularizationPath, top: float, rows: float) -> Iterator[Strid
         noise_gain = point.loss / max(rows - nonzeros, 1)
         standard_error = np.sqrt(2 * noise_gain / path.curvature)
         n_new = max(nonzeros - previous_nonzeros, 1)
-        yield Stride(
+        yield RoughSolution(
             lam=lam,
             point=point,
             nonzeros=nonzeros,

@@ -217,10 +217,11 @@ def _bottom(whole: Problem, top: float, splits: list[Any]) -> float | None:
         with suppress(ValueError):
             (problem, loss), least = _fold(whole, split), np.inf
             most = problem.rows * SATURATED * (WITH_RIDGE if whole.ridge else 1)
-            for stride, coef, intercept in problem.strides(top):
-                bottoms.append(stride.lam)
+            for solution, coef, intercept in problem.rough_path(top):
+                bottoms.append(solution.lam)
                 least = min(least, held := loss(coef, intercept))
-                if stride.nonzeros > most or (stride.admits_noise and held > (1 + RISEN) * least):
+                is_overfitted = solution.admits_noise and held > (1 + RISEN) * least
+                if solution.nonzeros > most or is_overfitted:
                     break
             if (rows := rows + whole.sample.y[split[1]].size) >= PILOT_ROWS:
                 break

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dccdf.algorithms.grid import Stride, bottom_of, strides, top_of, usual_bottom
+from dccdf.algorithms.grid import RoughSolution, bottom_of, rough_path, top_of, usual_bottom
 from dccdf.algorithms.multistart import multistart
 from dccdf.algorithms.options import Options
 from dccdf.algorithms.outcome import Outcome
@@ -71,10 +71,10 @@ class Problem:
         """Return the end of a grid whose sizes of coefficients span three decades."""
         return usual_bottom(self._path, top)
 
-    def strides(self, top: float) -> Iterator[tuple[Stride, Array, float]]:
+    def rough_path(self, top: float) -> Iterator[tuple[RoughSolution, Array, float]]:
         """Yield ever denser rough fits, each with its coefficients and intercept."""
-        for stride in strides(self._path, top, self.rows):
-            yield stride, *self._coefficients(stride.point)
+        for solution in rough_path(self._path, top, self.rows):
+            yield solution, *self._coefficients(solution.point)
 
     def along(self, alphas: Array, *, rough: bool) -> Iterator[Fitted]:
         """Yield a fold's fit at each alpha, begun at the one before."""

@@ -38,7 +38,7 @@ class Switches:
     #: The switch of each row.
     owners: Array
     #: Where each switch is first found among the terms' magnitudes.
-    firsts: Array
+    first_places: Array
     #: Where each row is found among the terms' inputs.
     rows: Array
     #: What each row was multiplied by.
@@ -46,11 +46,11 @@ class Switches:
     #: What each switch adds to the objective when it is on.
     costs: Array
     #: What each switch adds to each budget, with a row for each budget.
-    loads: Array
+    budget_weights: Array
     #: What each switch adds to each nonconvex constraint of the relaxed model.
     constraint_weights: sp.csr_array
     #: The right-hand side of each budget.
-    limits: Array
+    budget_limits: Array
     #: Each switch's least distance from zero when on: below zero in row 0, and above in row 1.
     floors: Array
 
@@ -68,18 +68,20 @@ class Switches:
 
         # Every switch is in a term of the objective, whose surrogate can hold it at zero.
         floor_terms = [_floor_term(form, floors)] if n_floors else []
-        holders = floor_terms + [_in_objective(term) for term in counts]
+        objective_terms = floor_terms + [_in_objective(term) for term in counts]
         stated_terms = floor_terms + counts
         is_counted = np.concatenate([term.weights > 0 for term in stated_terms])
         is_counted[:n_floors] = True
-        labels, firsts = _distinct(form, holders, is_counted)
-        if not firsts.size:
+        labels, first_places = _distinct(form, objective_terms, is_counted)
+        if not first_places.size:
             return None
-        term_labels = np.split(labels, np.cumsum([term.weights.size for term in holders[:-1]]))
-        costs, weights, limits = _coefficients(form, stated_terms, term_labels, firsts.size)
+        term_labels = np.split(
+            labels, np.cumsum([term.weights.size for term in objective_terms[:-1]])
+        )
+        costs, weights, limits = _coefficients(form, stated_terms, term_labels, first_places.size)
 
         # A count stays in each nonconvex constraint that is not a budget.
-        relaxed_terms = list(holders)
+        relaxed_terms = list(objective_terms)
         relaxed_labels = list(term_labels)
         for term, its_labels in zip(stated_terms, term_labels, strict=True):
             if term.coefficients is not None and term.coefficients[is_kept].any():
@@ -87,23 +89,25 @@ class Switches:
                 relaxed_labels.append(its_labels)
         relaxed_terms += [term for term in form.terms if not is_count(term)]
 
-        group_sizes = np.concatenate([np.full(t.weights.size, t.argument.group) for t in holders])  # type: ignore[attr-defined]
-        is_first = np.isin(np.arange(group_sizes.size), firsts)
-        inputs, rows, factors = _unit_rows(form, holders, np.repeat(is_first, group_sizes))
-        distances = np.zeros((2, firsts.size))
+        group_sizes = np.concatenate(
+            [np.full(t.weights.size, t.argument.group) for t in objective_terms]  # type: ignore[attr-defined]
+        )
+        is_first = np.isin(np.arange(group_sizes.size), first_places)
+        inputs, rows, factors = _unit_rows(form, objective_terms, np.repeat(is_first, group_sizes))
+        distances = np.zeros((2, first_places.size))
         distances[:, :n_floors] = floors.distances / form.scaling.unit[floors.columns]
         return cls(
             relaxed=_without(model, is_kept, relaxed_terms),
             labels=tuple(relaxed_labels),
             inputs=inputs,
             owners=np.repeat(labels, group_sizes)[rows],
-            firsts=firsts,
+            first_places=first_places,
             rows=rows,
             factors=factors,
             costs=costs,
-            loads=weights[is_budget].toarray(),
+            budget_weights=weights[is_budget].toarray(),
             constraint_weights=weights[is_kept],
-            limits=limits[is_budget],
+            budget_limits=limits[is_budget],
             floors=distances,
         )
 
@@ -114,10 +118,10 @@ class Switches:
     @property
     def are_constrained(self) -> bool:
         """Whether there are budgets or floors."""
-        return bool(self.limits.size or self.floors.any())
+        return bool(self.budget_limits.size or self.floors.any())
 
     @cached_property
-    def holders(self) -> list[Term]:
+    def objective_terms(self) -> list[Term]:
         """The terms of the relaxed objective that have switches."""
         terms = self.relaxed.form.terms[: len(self.labels)]
         return [term for term in terms if term.coefficients is None]
@@ -169,7 +173,7 @@ class Switches:
         return (self.costs > 0) | self._is_in_constraint | self.has_floor
 
     @cached_property
-    def leave_convex(self) -> bool:
+    def is_convex_at_state(self) -> bool:
         """Whether what is left of the model at a state is convex, but for integers."""
         form = self.relaxed.form
         return not (
@@ -177,7 +181,7 @@ class Switches:
         )
 
     @cached_property
-    def worth(self) -> float:
+    def objective_scale(self) -> float:
         """How large the objective is, going by the data."""
         others = (t for t in self.relaxed.form.terms if t.coefficients is None)
         penalties = sum(norm_inf(t.weights) * t.penalty.cdf(t.size) for t in others)
@@ -187,42 +191,46 @@ class Switches:
         """Return what a state adds to the objective."""
         return float(self.costs @ (state != 0))
 
-    def spread(self, values: Array) -> list[Array]:
-        """Return an array for each holder, with a switch's value where it is first found."""
-        sizes = [term.weights.size for term in self.holders]
-        return np.split(np.bincount(self.firsts, values, sum(sizes)), np.cumsum(sizes[:-1]))
+    def by_term(self, values: Array) -> list[Array]:
+        """Return an array for each objective term, with each switch's value at its first place."""
+        sizes = [term.weights.size for term in self.objective_terms]
+        return np.split(np.bincount(self.first_places, values, sum(sizes)), np.cumsum(sizes[:-1]))
 
-    def spare(self, state: Array) -> Array:
+    def budget_slack(self, state: Array) -> Array:
         """Return what a state leaves of each budget."""
-        return self.limits + ROUNDING * abs(self.limits) - self.loads @ (state != 0)
+        return (
+            self.budget_limits
+            + ROUNDING * abs(self.budget_limits)
+            - self.budget_weights @ (state != 0)
+        )
 
-    def rounded(self, v: Array, effects: Array | float) -> Array:
+    def rounded(self, v: Array, weights: Array | float) -> Array:
         """Return the state nearest the rows' values v, within the budgets.
 
-        Switches are taken greedily: the forced ones, and then by the norm of v·effects.
+        Switches are taken greedily: the forced ones, and then by the norm of v·weights.
         """
         is_negative = self.sides[0] & ((np.bincount(self.owners, v) < 0) | ~self.sides[1])
         floor = np.where(is_negative, self.floors[0], self.floors[1])
         is_nearer_on = np.bincount(self.owners, abs(v)) > floor / 2
         is_wanted = self.forced | (is_nearer_on & self.can_be_on)
-        priorities = np.where(self.forced, np.inf, np.bincount(self.owners, (v * effects) ** 2))
+        priorities = np.where(self.forced, np.inf, np.bincount(self.owners, (v * weights) ** 2))
         queue = np.argsort(-priorities, kind="stable")
         queue = queue[is_wanted[queue]]
         state = np.zeros(self.count, dtype=np.int8)
         while True:
-            slack = self.spare(state)
-            fits_alone = (slack >= self.loads[:, queue].T).all(axis=1)
+            slack = self.budget_slack(state)
+            fits_alone = (slack >= self.budget_weights[:, queue].T).all(axis=1)
             queue = queue[fits_alone]
             if not queue.size:
                 return state
-            fits_in_turn = (np.cumsum(self.loads[:, queue].T, axis=0) <= slack).all(axis=1)
+            fits_in_turn = (np.cumsum(self.budget_weights[:, queue].T, axis=0) <= slack).all(axis=1)
             taken = queue[fits_in_turn]
             state[taken] = np.where(is_negative[taken], -1, 1)
             queue = queue[~fits_in_turn]
 
     def values(self, point: Point) -> Array:
         """Return the rows' values, with true zeros where the point's magnitudes have them."""
-        is_on = np.concatenate(point.magnitudes[: len(self.holders)])[self.firsts] > 0
+        is_on = np.concatenate(point.magnitudes[: len(self.objective_terms)])[self.first_places] > 0
         return is_on[self.owners] * self.inputs(point.x)
 
     def trimmed(self, state: Array, v: Array) -> Array:
@@ -317,10 +325,12 @@ def _distinct(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Array, A
     values = np.array([np.concatenate([a.value(a.inputs(x)) for a in atoms]) for x in points])
     wanted = np.flatnonzero(is_wanted & (np.ptp(values, axis=0) > 0))
     keys = np.diff(np.log(positive(values[:, wanted])), axis=0).round(10)
-    _, firsts, places = np.unique(keys[0] + 1j * keys[1], return_index=True, return_inverse=True)
+    _, first_places, places = np.unique(
+        keys[0] + 1j * keys[1], return_index=True, return_inverse=True
+    )
     labels = np.full(is_wanted.size, -1)
-    labels[wanted] = np.argsort(np.argsort(firsts))[places]
-    return labels, wanted[np.sort(firsts)]
+    labels[wanted] = np.argsort(np.argsort(first_places))[places]
+    return labels, wanted[np.sort(first_places)]
 
 
 def _without(model: Model, kept: Array, terms: list[Term]) -> Model:

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dccdf.algorithms.exact_fit import VISIBLE, SparseSystem
+from dccdf.algorithms.exact_fit import SUPPORT_THRESHOLD, SparseSystem
 from dccdf.algorithms.multistart import multistart
 from dccdf.algorithms.options import Options
 from dccdf.algorithms.outcome import Outcome
@@ -88,7 +88,7 @@ def _without_count(problem: Recovery, options: Options, outcome: Outcome) -> Out
 def _exact(problem: Recovery, model: Model, outcome: Outcome) -> Array | None:
     """Return the sparse exact fit that the outcome's point is near, if that is feasible."""
     system, best = problem.system, outcome.best
-    if best is None or np.sqrt(2 * best.objective) > VISIBLE * system.norm:
+    if best is None or np.sqrt(2 * best.objective) > SUPPORT_THRESHOLD * system.norm:
         return None
     fit = System(scaled(system.A, 1.0, 1 / system.lengths), system.y).equilibrated()[0]
     sparse = SparseSystem(fit, np.arange(problem.weights.size), model.form.precision)

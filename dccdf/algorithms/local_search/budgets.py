@@ -61,20 +61,25 @@ class PricedSearch:
         switches, search = self._switches, self._search
         form, continuation = switches.relaxed.form, self._run.options.continuation
         # At these prices, all that a budget holds costs as much as the objective.
-        prices = switches.worth / positive(switches.limits)
+        prices = switches.objective_scale / positive(switches.budget_limits)
         if start is not None:
             search.walk_from(form.point(start))
         if search.best is None and not random:
             self._search_from_l1(FIRST_PRICE * prices)
         if random or (start is None if continuation is None else continuation):
-            weakest = search.weakest() / positive(switches.loads.max(axis=1))
+            weakest = search.weakest() / positive(switches.budget_weights.max(axis=1))
             self._search_along_prices(positive(weakest, FIRST_PRICE * prices), random=random)
         for _ in range(FEASIBILITY_ROUNDS if prices.size else 0):
             if search.best is None:
                 self._walk_from(self._start(PROHIBITIVE_PRICE * prices, random=True))
         if search.best is not None:
             return search.conclude()
-        if self._steps and prices.size and switches.leave_convex and not len(form.dc_constraints):
+        if (
+            self._steps
+            and prices.size
+            and switches.is_convex_at_state
+            and not len(form.dc_constraints)
+        ):
             raise HaltError(
                 Status.NO_FEASIBLE_POINT,
                 "No point was found that meets the budgets and floors, though one may exist. "
@@ -114,7 +119,7 @@ class PricedSearch:
                 continue
             self._walk_from(point)
             sizes = np.bincount(switches.owners, abs(switches.values(point)))
-            directions = np.where(switches.spare(sizes) < 0, 1.0, -1.0)
+            directions = np.where(switches.budget_slack(sizes) < 0, 1.0, -1.0)
             exponents = np.where(exponents * directions < 0, -exponents / 2, directions)
             prices = prices * PRICE_FACTOR**exponents
 
@@ -142,7 +147,7 @@ class PricedSearch:
 
     def _dca_point(self, prices: Array, *, narrowed: bool, random: bool) -> Point:
         switches = self._switches
-        costs = switches.costs + prices @ switches.loads
+        costs = switches.costs + prices @ switches.budget_weights
         run = self._relaxed_run(costs)
         if random:
             return random_start(run, run.form.scaling.centre, 1.0).point
@@ -161,7 +166,7 @@ class PricedSearch:
         """Return a run on the relaxed model, in which a switch of typical size has its cost."""
         outer, relaxed = self._run, self._switches.relaxed
         terms = list(relaxed.form.terms)
-        for index, weights in enumerate(self._switches.spread(costs)):
+        for index, weights in enumerate(self._switches.by_term(costs)):
             penalty, factors = self._guide or (terms[index].penalty, 1.0)
             weights = weights * factors / (penalty.cdf(terms[index].size) or 1.0)
             terms[index] = replace(terms[index], penalty=penalty, weights=weights)

@@ -16,7 +16,7 @@ from dccdf.problem.form import Point
 from dccdf.problem.squares import Squares
 
 
-class Surroundings(NamedTuple):
+class QuadraticModel(NamedTuple):
     """A quadratic model gᵀd + ½ dᵀHd of the Lagrangian's change, for a step d from a candidate.
 
     It is stated in the coordinates v of `Coordinates`.
@@ -54,9 +54,9 @@ class Candidate:
     is_feasible: bool
     #: The point and the model are computed on demand, since most candidates are rejected by value.
     point: Callable[[], Point]
-    surroundings: Callable[[], Surroundings]
+    quadratic_model: Callable[[], QuadraticModel]
     #: Whether the quadratic model bounds the value of each neighbouring state from below.
-    is_exact: bool = False
+    has_exact_scores: bool = False
 
     def beats(self, other: "Candidate | None") -> bool:
         """Compare by feasibility first, and then by value, ignoring a negligible difference."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from dccdf.algorithms.conclusion import conclude
 from dccdf.algorithms.dca import Descent
-from dccdf.algorithms.local_search.candidate import Candidate, Surroundings
+from dccdf.algorithms.local_search.candidate import Candidate, QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
-from dccdf.algorithms.local_search.lagrangian import surroundings
+from dccdf.algorithms.local_search.lagrangian import quadratic_model
 from dccdf.algorithms.options import Options
 from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.penalty_ccp import at_fixed_tau, first_tau, penalty_ccp
@@ -63,10 +63,10 @@ class ElasticRefit:
         #: The relaxed model's.
         self.engines = run.engines if ours == theirs else engines_for(switches.relaxed, run.options)
         sizes = []
-        for term in switches.holders:
+        for term in switches.objective_terms:
             reach = term.argument.inputs.reach(form.scaling.unit)
             sizes.append(term.argument.magnitude(0 * reach, reach))
-        self._slopes = switches.worth / np.concatenate(sizes)[switches.firsts]
+        self._slopes = switches.objective_scale / np.concatenate(sizes)[switches.first_places]
         self._floors_bind = False
         #: About how many seconds the refits have taken.
         self.spent = 0.0
@@ -92,21 +92,21 @@ class ElasticRefit:
             trimmed = switches.trimmed(state, switches.values(end.point))
             state, value = trimmed, value - switches.cost(state) + switches.cost(trimmed)
 
-        def around() -> Surroundings:
+        def model() -> QuadraticModel:
             assert self._coordinates is not None
             multipliers = descent.last_subproblem[1].multipliers()
-            return surroundings(
+            return quadratic_model(
                 switches, self._coordinates, run.form, state, end.point, multipliers
             )
 
-        return Candidate(state, value, is_feasible, lambda: end.point, around)
+        return Candidate(state, value, is_feasible, lambda: end.point, model)
 
     def settle(self, state: Array, point: Point) -> Outcome:
         """Converge on a state, at the point or at one that is no worse, and check the answer."""
         switches = self._switches
         for steepness in STEEPNESSES:
             run = self._run_at(state, steepness, self._options, floored=switches.floors.any())
-            stage = replace(run.stated, steps=1 if switches.leave_convex else np.inf)
+            stage = replace(run.stated, steps=1 if switches.is_convex_at_state else np.inf)
             anchor = Anchor.at(run.form.point(point.x))
             descent = penalty_ccp(run, stage, anchor, first_tau(run, feasible=True))
             descent = self._without_remnants(run, state, descent)
@@ -118,7 +118,7 @@ class ElasticRefit:
 
     def _solved(self, state: Array, near: Point, steepness: float) -> tuple[Run, Descent]:
         """Floors need engines of their own, so they are left out unless they have been binding."""
-        steps = 1 if self._switches.leave_convex else MAX_STEPS
+        steps = 1 if self._switches.is_convex_at_state else MAX_STEPS
         for floored in (True,) if self._floors_bind else (False, True):
             run = self._run_at(state, steepness, self._rough_options, floored=floored, steps=steps)
             self.spent += run.engines.cost * (1 + (SETUP_STEPS if floored else 0))
@@ -145,7 +145,7 @@ class ElasticRefit:
         switches, outer = self._switches, self._run
         outer.check_time()
         model = switches.floored(state) if floored else switches.relaxed
-        slopes = switches.spread((state == 0) * steepness * self._slopes)
+        slopes = switches.by_term((state == 0) * steepness * self._slopes)
         is_on = np.append(state != 0, False)  # the last stands for the label −1, which is no switch
         parts = list(Stage.stated(model.form).parts)
         for index, labels in enumerate(switches.labels):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.algorithms.local_search.candidate import Surroundings
+from dccdf.algorithms.local_search.candidate import QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import with_equality_penalty
 from dccdf.numerics import PRECISION, Array, positive
@@ -26,19 +26,19 @@ from dccdf.problem.switches import Switches
 RELATIVE_RIDGE = 0.1
 
 
-def surroundings(
+def quadratic_model(
     switches: Switches,
     coordinates: Coordinates,
     form: Form,
     state: Array,
     point: Point,
     multipliers: Multipliers,
-) -> Surroundings:
+) -> QuadraticModel:
     """Return the model around a state's point. `form` is the relaxed one, perhaps with floors."""
     negative_gradient = _negative_gradient(switches, coordinates, form, multipliers)
     blocks = [coordinates.of(block) for block in _secant_blocks(form, point.x, multipliers)]
     if _needs_ridge(form):
-        typical_slope = np.mean(abs(negative_gradient)) or switches.worth
+        typical_slope = np.mean(abs(negative_gradient)) or switches.objective_scale
         blocks.append(_ridge_block(switches, coordinates, RELATIVE_RIDGE * typical_slope))
     squares = Squares(blocks, np.zeros(coordinates.size))
     hessian = with_equality_penalty(squares, blocks, coordinates.equalities)
@@ -48,7 +48,7 @@ def surroundings(
     support = coordinates.support(state)
     off_support = np.setdiff1d(np.flatnonzero(v), support)
     constraint_costs = _multiplier(multipliers, form.dc_constraints) @ switches.constraint_weights
-    return Surroundings(
+    return QuadraticModel(
         support=support,
         v=v[support],
         negative_gradient=np.pad(negative_gradient, (0, n_free)),
@@ -74,7 +74,7 @@ def _negative_gradient(
     the subgradients of the penalties on the switches, and the multipliers of their bounds.
     """
     subgradients = np.concatenate(
-        [_multiplier(multipliers, term.argument) for term in switches.holders]
+        [_multiplier(multipliers, term.argument) for term in switches.objective_terms]
     )
     negative_gradient = subgradients[switches.rows] / switches.factors
     duals = _multiplier(multipliers, form.inequalities)

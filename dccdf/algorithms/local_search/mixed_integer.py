@@ -157,9 +157,9 @@ def _constraints(
     yield _Constraints(rows.matrix, no_binaries, no_binaries, -rows.offset)
 
     # The budgets, each scaled to a largest weight of 1.
-    largest = positive(switches.loads.max(axis=1))
-    weights = switches.loads / largest[:, None]
-    limits = switches.spare(np.zeros(count)) / largest
+    largest = positive(switches.budget_weights.max(axis=1))
+    weights = switches.budget_weights / largest[:, None]
+    limits = switches.budget_slack(np.zeros(count)) / largest
     yield _Constraints(sp.csr_array((len(weights), form.size)), weights, weights, limits)
 
     # A switch is on at most one side of zero.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dccdf.algorithms.local_search.candidate import Surroundings
+from dccdf.algorithms.local_search.candidate import QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import Swaps, SwapTable
 from dccdf.numerics import Array
@@ -42,25 +42,25 @@ class Moves:
         #: Scores the switches on the candidate list, or all of them if there is no list.
         self._swaps = self._all_swaps
         #: The most that the switches may cost in all. A dearer state cannot beat the incumbent.
-        self.affordable = np.inf
+        self.cost_limit = np.inf
 
     def reset_candidate_list(self) -> None:
         """Let the next call of `ranked` score every switch, and choose a new candidate list."""
         self._swaps = self._all_swaps
 
-    def estimated_seconds(self, model: Surroundings) -> float:
+    def estimated_seconds(self, model: QuadraticModel) -> float:
         """Return the time of `ranked`: an overhead, the table, and the linear algebra."""
         size = model.support.size
         n_entering = self._swaps.entering.size
         return 1e-4 + 1e-8 * size * n_entering + 1e-10 * size**2 * (size + n_entering)
 
-    def weakest(self, model: Surroundings) -> float:
+    def least_drop_increase(self, model: QuadraticModel) -> float:
         """Return the least that the loss would rise if one switch were dropped."""
         drops = self._swaps.table(model).changes[:-1, -1]
         return float(drops.min(initial=np.inf))
 
     def ranked(
-        self, state: Array, model: Surroundings, is_tabu: Array, aspiration: float | None
+        self, state: Array, model: QuadraticModel, is_tabu: Array, aspiration: float | None
     ) -> Iterator[Move]:
         """Yield the allowed moves, in the order of `_cells_in_order`.
 
@@ -85,7 +85,7 @@ class Moves:
                 yield Move(scores[row, column], row, self._moved(state, table, row, column))
                 scores[row, column] = np.inf
 
-    def thresholded(self, model: Surroundings) -> Array:
+    def thresholded(self, model: QuadraticModel) -> Array:
         """Return the state after a step of hard thresholding, which can move many switches at once.
 
         Each coordinate off the support takes its own Newton step. A switch is then on if what it
@@ -135,9 +135,9 @@ class Moves:
     ) -> None:
         """Forbid the moves that break a budget. The limit on the switches' cost counts as one."""
         switches = self._switches
-        budgets = list(zip(switches.loads, switches.spare(state), strict=True))
-        if self.affordable < np.inf:
-            budgets.append((switches.costs, self.affordable - switches.costs @ (state != 0)))
+        budgets = list(zip(switches.budget_weights, switches.budget_slack(state), strict=True))
+        if self.cost_limit < np.inf:
+            budgets.append((switches.costs, self.cost_limit - switches.costs @ (state != 0)))
         additions = scores[-1, :-1]
         swaps = scores[:-1, :-1]
         for weights, slack in budgets:

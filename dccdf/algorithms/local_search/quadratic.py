@@ -15,7 +15,7 @@ from functools import partial
 import daqp
 import numpy as np
 
-from dccdf.algorithms.local_search.candidate import Candidate, Surroundings
+from dccdf.algorithms.local_search.candidate import Candidate, QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import with_equality_penalty
 from dccdf.engines.base import VERTEX_NOISE, Settings, SolverError
@@ -42,7 +42,7 @@ class QuadraticRefit:
     def takes(switches: Switches, coordinates: Coordinates, settings: Settings) -> bool:
         """Return whether the model is such a quadratic program, and may be solved here."""
         form = switches.relaxed.form
-        if not _is_quadratic_program(form) or len(form.terms) > len(switches.holders):
+        if not _is_quadratic_program(form) or len(form.terms) > len(switches.objective_terms):
             return False
         n_rows = len(form.equalities) + len(coordinates.inequalities)
         if coordinates.has_dependent_rows or n_rows * coordinates.size > MAX_ENTRIES:
@@ -64,8 +64,8 @@ class QuadraticRefit:
         self._squares = squares
         self._constant = float(linear_part.offset[0])
         self._hessian = with_equality_penalty(squares, blocks, coordinates.equalities)
-        #: How much each row of a switch, at its typical size, moves the fit.
-        self.effects = squares.lengths[: switches.owners.size]
+        #: How far the fit moves when a row of a switch changes by its typical size.
+        self.column_lengths = squares.lengths[: switches.owners.size]
         #: The typical size of u. DAQP's tolerances are absolute, so it solves for u over this.
         self._u_scale = norm_inf(squares.first_pull) or float(np.median(squares.lengths))
 
@@ -122,8 +122,8 @@ class QuadraticRefit:
             value=self._squares.value(support, u) + self._constant + self._switches.cost(state),
             is_feasible=True,
             point=partial(self._point, support, u),
-            surroundings=partial(self._quadratic_model, support, u, multipliers),
-            is_exact=self._scores_are_bounds,
+            quadratic_model=partial(self._quadratic_model, support, u, multipliers),
+            has_exact_scores=self._scores_are_bounds,
         )
 
     def _solve_by_daqp(self, support: Array, state: Array) -> tuple[Array, Array] | None:
@@ -190,13 +190,15 @@ class QuadraticRefit:
         solver = "least_squares" if self._is_unconstrained else "active_set"
         return replace(point, solver=solver, noise=noise)
 
-    def _quadratic_model(self, support: Array, u: Array, multipliers: Array | None) -> Surroundings:
+    def _quadratic_model(
+        self, support: Array, u: Array, multipliers: Array | None
+    ) -> QuadraticModel:
         """Return the Lagrangian around a solution, in the unscaled coordinates v."""
         column_lengths = self._squares.lengths
         negative_gradient = self._squares.pull(support, u)
         if multipliers is not None:
             negative_gradient = negative_gradient - multipliers @ self._C
-        return Surroundings(
+        return QuadraticModel(
             support=support,
             v=u / column_lengths[support],
             negative_gradient=negative_gradient * column_lengths,

@@ -24,26 +24,26 @@ class Refit:
 
     def __init__(self, run: Run, switches: Switches, coordinates: Coordinates | None) -> None:
         self.elastic = ElasticRefit(run, switches, coordinates)
-        self.quick: QuadraticRefit | None = None
+        self.quadratic: QuadraticRefit | None = None
         if coordinates and QuadraticRefit.takes(switches, coordinates, run.options.settings):
-            self.quick = QuadraticRefit(switches, coordinates)
+            self.quadratic = QuadraticRefit(switches, coordinates)
         #: Seconds by estimate, and not by the clock, so that no result depends on the machine.
         self.spent = 0.0
         self._forced = switches.forced
 
     def __call__(
-        self, state: Array, near: Candidate | Point, *, may_miss: bool = False
+        self, state: Array, near: Candidate | Point, *, allow_infeasible: bool = False
     ) -> Candidate | None:
         """Return the state's best point, warm-started from `near`, or None if none was found.
 
-        Where the quadratic refit finds the state infeasible, `may_miss` asks for the point of
-        least violation in place of None.
+        Where the quadratic refit finds the state infeasible, `allow_infeasible` asks for the point
+        of least violation in place of None.
         """
-        if self.quick is not None and state[self._forced].all():
-            self.spent += self.quick.estimated_seconds(state)
+        if self.quadratic is not None and state[self._forced].all():
+            self.spent += self.quadratic.estimated_seconds(state)
             with suppress(SolverError, LinAlgError):
-                candidate = self.quick(state)
-                if candidate is not None or not may_miss:
+                candidate = self.quadratic(state)
+                if candidate is not None or not allow_infeasible:
                     return candidate
         return self._by_engines(state, near)
 

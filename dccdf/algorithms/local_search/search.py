@@ -36,10 +36,10 @@ class Patience(NamedTuple):
 
 
 #: Under a budget or a floor a run has several walks. The engines' estimates are far too high for
-#: sparse solutions, so a walk that refits with them is given more than one with quick refits.
-BUDGET_PATIENCE = {"engines": Patience(1.0, 0.05), "quick": Patience(0.2, 0.1)}
+#: sparse solutions, so a walk that refits with them is given more than one with quadratic refits.
+BUDGET_PATIENCE = {"engines": Patience(1.0, 0.05), "quadratic": Patience(0.2, 0.1)}
 #: Under a count in the objective it has only one walk, and the DCA has done more of the work.
-COUNT_PATIENCE = {"engines": Patience(3.0, 0.05), "quick": Patience(0.3, 0.015)}
+COUNT_PATIENCE = {"engines": Patience(3.0, 0.05), "quadratic": Patience(0.3, 0.015)}
 #: No walk has more patience than this multiple, once that comes to more than these seconds.
 MAX_PATIENCE = Patience(0.2, 0.5)
 #: From a vertex of generic equalities, only a swap that completes the sparse solution gains
@@ -63,7 +63,7 @@ def improve(run: Run, switches: Switches, best: Assessment, effort: float) -> Ou
     point = switches.relaxed.form.point(best.point.x)
     if not is_vertex:
         search.branch(point)
-    if search.walk and (search.refit.quick or not run.form.is_large) and not search.is_final:
+    if search.walk and (search.refit.quadratic or not run.form.is_large) and not search.is_final:
         search.walk_from(point, effort)
     if (found := run.monitor.incumbent) is None or found is best:
         return Outcome(is_final=search.is_final)
@@ -93,8 +93,8 @@ class SupportSearch:
         self._record(first)
         if self.walk is None or self.is_final:
             return
-        for low in self.walk.lows(first, self._patience(effort)):
-            self._record(low)
+        for incumbent in self.walk.incumbents(first, self._patience(effort)):
+            self._record(incumbent)
             if self.is_final:
                 return
         self.is_final = self.best is not None and self.walk.is_optimal
@@ -106,7 +106,8 @@ class SupportSearch:
         (x, lower_bound), form = found, self._switches.relaxed.form
         draft = replace(form.point(x), noise=SOLVER_NOISE * form.scaling.unit)
         if self.is_feasible_near(self.refit.elastic.engines.polished(draft)) and self.best:
-            self.is_final |= self.best.value - lower_bound <= FEASIBLE * self._switches.worth
+            gap = self.best.value - lower_bound
+            self.is_final |= gap <= FEASIBLE * self._switches.objective_scale
 
     def is_feasible_near(self, point: Point) -> bool:
         """Refit the state that a point is rounded to, and return whether any was feasible yet."""
@@ -120,8 +121,8 @@ class SupportSearch:
             return 0.0
         mean = abs(self.best.value) / (int(np.count_nonzero(self.best.state)) or 1)
         with suppress(np.linalg.LinAlgError):
-            if (around := self.best.surroundings()).can_swap:
-                return min(self.walk.moves.weakest(around), mean)
+            if (model := self.best.quadratic_model()).can_swap:
+                return min(self.walk.moves.least_drop_increase(model), mean)
         return mean
 
     def conclude(self) -> Outcome:
@@ -142,7 +143,7 @@ class SupportSearch:
         """Floors that add up to too much leave no point at all. The least entries then go off."""
         switches = self._switches
         values, state = switches.values(point), self._rounded(point)
-        while (candidate := self.refit(state, point, may_miss=True)) is None:
+        while (candidate := self.refit(state, point, allow_infeasible=True)) is None:
             floored = np.flatnonzero((state != 0) & switches.has_floor & ~switches.forced)
             if not floored.size:
                 return None
@@ -152,13 +153,13 @@ class SupportSearch:
     def _patience(self, effort: float) -> float:
         """Return the seconds that a walk goes on without a new low."""
         choices = BUDGET_PATIENCE if self._switches.are_constrained else COUNT_PATIENCE
-        own = choices["quick" if self.refit.quick else "engines"]
+        own = choices["quadratic" if self.refit.quadratic else "engines"]
         most = max(MAX_PATIENCE.least_seconds, MAX_PATIENCE.multiple * effort)
         return float(np.clip(own.multiple * effort, own.least_seconds, most))
 
     def _rounded(self, point: Point) -> Array:
-        effects = self.refit.quick.effects if self.refit.quick else 1.0
-        return self._switches.rounded(self._switches.values(point), effects)
+        column_lengths = self.refit.quadratic.column_lengths if self.refit.quadratic else 1.0
+        return self._switches.rounded(self._switches.values(point), column_lengths)
 
     def _record(self, new: Candidate) -> None:
         """Keep and report a candidate, and see whether it leaves anything to search for."""
@@ -173,9 +174,9 @@ class SupportSearch:
         if is_better and not form.has_objective:
             self.is_final = True
         elif is_better and self.walk and switches.costs.any():
-            affordable = (new.value - self._least_loss) * (1 - 10 * form.tolerance)
-            self.walk.moves.affordable = affordable
-            self.is_final = affordable < switches.cost(switches.forced)
+            cost_limit = (new.value - self._least_loss) * (1 - 10 * form.tolerance)
+            self.walk.moves.cost_limit = cost_limit
+            self.is_final = cost_limit < switches.cost(switches.forced)
 
     def _report(self, new: Assessment) -> None:
         """Count each better point as a step. Until one is feasible, keep the nearest miss.
@@ -210,7 +211,7 @@ class SupportSearch:
         """
         assert self.best is not None
         switches, form, point = self._switches, self._switches.relaxed.form, self.best.point()
-        if not switches.leave_convex or len(form.terms) > len(switches.holders):
+        if not switches.is_convex_at_state or len(form.terms) > len(switches.objective_terms):
             return -np.inf
         if not form.loss_size:
             return point.loss

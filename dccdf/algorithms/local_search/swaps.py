@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from dccdf.algorithms.local_search.candidate import Surroundings
+from dccdf.algorithms.local_search.candidate import QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.numerics import Array, positive
 from dccdf.problem.affine import Affine
@@ -88,7 +88,7 @@ class Swaps:
         self._negative_range = np.array([lower, np.minimum(-floor_below, upper)])
         self._positive_range = np.array([np.maximum(floor_above, lower), upper])
 
-    def table(self, model: Surroundings) -> SwapTable:
+    def table(self, model: QuadraticModel) -> SwapTable:
         """Return change(i, j) for all moves. Over a group, the terms of its columns are summed."""
         support, hessian = model.support, model.hessian
         inverse_factor = _inverse_cholesky_factor(hessian, support)
@@ -133,7 +133,7 @@ class Swaps:
         return SwapTable(leaving, self.entering, changes, enters_negative)
 
     def _schur_complements(
-        self, model: Surroundings, inverse_factor: Array, projections: Array
+        self, model: QuadraticModel, inverse_factor: Array, projections: Array
     ) -> Array:
         """Return sⱼ, the squared distance of each entering column from the span of the support."""
         hessian, columns = model.hessian, self._columns
@@ -185,7 +185,7 @@ def _inverse_cholesky_factor(hessian: Squares, support: Array) -> Array:
     return la.lapack.dtrtri(hessian.root(support), lower=True)[0]
 
 
-def _point_on_support(model: Surroundings, inverse_factor: Array) -> tuple[Array, Array]:
+def _point_on_support(model: QuadraticModel, inverse_factor: Array) -> tuple[Array, Array]:
     """Return u on the support and p everywhere, in units in which G's columns have length 1.
 
     Any nonzeros off the support are set to zero, and a Newton step on the support makes up for it.

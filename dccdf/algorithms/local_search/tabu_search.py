@@ -19,7 +19,7 @@ from itertools import count, islice
 
 import numpy as np
 
-from dccdf.algorithms.local_search.candidate import Candidate, Surroundings
+from dccdf.algorithms.local_search.candidate import Candidate, QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.moves import Moves
 from dccdf.algorithms.local_search.refit import Refit
@@ -63,7 +63,7 @@ class TabuSearch:
         #: than it has switches on.
         self.is_settled = False
 
-    def lows(self, start: Candidate, patience: float) -> Iterator[Candidate]:
+    def incumbents(self, start: Candidate, patience: float) -> Iterator[Candidate]:
         """Yield each new incumbent, until `patience` estimated seconds have passed without one."""
         refit = self._refit
         current = incumbent = start
@@ -82,8 +82,10 @@ class TabuSearch:
                 yield incumbent
 
             n_active = int(np.count_nonzero(current.state)) or 1
-            self.is_settled = current.is_exact and stalled_steps > n_active
-            has_stalled = current.is_exact and stalled_steps > self._max_stalled_steps(n_active)
+            self.is_settled = current.has_exact_scores and stalled_steps > n_active
+            has_stalled = current.has_exact_scores and stalled_steps > self._max_stalled_steps(
+                n_active
+            )
             if has_stalled or refit.spent > work_limit:
                 return
             self._run.check_time()
@@ -125,7 +127,7 @@ class TabuSearch:
         self, current: Candidate, incumbent: Candidate, is_tabu: Array, work_limit: float
     ) -> Candidate | None:
         """Return the next candidate, or None if the search ends here."""
-        model = current.surroundings()
+        model = current.quadratic_model()
         if current is incumbent and self._is_optimal_without_budgets(current, model):
             self.is_optimal = True
             return None
@@ -140,7 +142,7 @@ class TabuSearch:
         self,
         current: Candidate,
         incumbent: Candidate,
-        model: Surroundings,
+        model: QuadraticModel,
         is_tabu: Array,
         work_limit: float,
     ) -> Candidate | None:
@@ -148,12 +150,12 @@ class TabuSearch:
         refit = self._refit
         refit.spent += self.moves.estimated_seconds(model)
         aspiration = None
-        if current.is_exact:
+        if current.has_exact_scores:
             aspiration = incumbent.value - SAME * abs(incumbent.value) - current.value
         moves = self.moves.ranked(current.state, model, is_tabu, aspiration)
         max_moves = MAX_FAILURES_PER_SWITCH * (model.support.size + 1)
-        is_too_costly = self._switches.cost(current.state) > self.moves.affordable
-        may_miss = not current.is_feasible or is_too_costly
+        is_too_costly = self._switches.cost(current.state) > self.moves.cost_limit
+        allow_infeasible = not current.is_feasible or is_too_costly
 
         best = None
         refits_left = MAX_REFITS_AT_INCUMBENT if current is incumbent else MAX_REFITS_ELSEWHERE
@@ -161,13 +163,13 @@ class TabuSearch:
         for move in islice(moves, max_moves):
             # An exact score bounds the value of this move, and of all later ones, from below.
             lower_bound = -np.inf
-            if current.is_exact:
+            if current.has_exact_scores:
                 lower_bound = current.value + move.score + SAME * abs(current.value)
             if refit.spent > work_limit or (best is not None and best.value <= lower_bound):
                 break
             if failures[move.row] >= MAX_FAILURES_PER_SWITCH or self._is_closed(move.state):
                 continue
-            neighbour = refit(move.state, current, may_miss=may_miss)
+            neighbour = refit(move.state, current, allow_infeasible=allow_infeasible)
             if neighbour is None or self._is_closed(neighbour.state):
                 self._closed.add(move.state.tobytes())
                 failures[move.row] += 1
@@ -179,14 +181,14 @@ class TabuSearch:
                 break
         return best
 
-    def _is_optimal_without_budgets(self, candidate: Candidate, model: Surroundings) -> bool:
+    def _is_optimal_without_budgets(self, candidate: Candidate, model: QuadraticModel) -> bool:
         """Return whether the model is convex but for its budgets, and the point is stationary.
 
         The refit is optimal on its support, so only the projected gradient off it is tested.
         """
         switches = self._switches
         form = switches.relaxed.form
-        if not (candidate.is_feasible and switches.leave_convex):
+        if not (candidate.is_feasible and switches.is_convex_at_state):
             return False
         if switches.may_pay_to_drop.any() or form.integer.any():
             return False
