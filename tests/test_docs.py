@@ -102,6 +102,11 @@ def test_the_photograph_is_filled_in(example):
     assert min(example("inpaint_photograph", "--side", "64")) > 20
 
 
+def test_the_figures_of_the_method_are_drawn(example):
+    example("draw_method")
+    assert {path.name for path in Path().glob("*.png")} == {"dc-split.png", "convergence.png"}
+
+
 @pytest.mark.slow
 def test_the_papers_figures_are_drawn(example):
     example("reproduce_paper", "--quick", "--output", ".")

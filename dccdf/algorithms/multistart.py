@@ -25,6 +25,9 @@ from dccdf.problem.switches import Switches, is_count
 LARGE_TOL_FACTOR = 1e3
 #: The loosest tolerance that this may give.
 LOOSEST = 1e-4
+#: Up to this rank, a denser solution may cost less than the sparse one, by any penalty but a count.
+#: At a higher rank, restarts hardly ever find one.
+FEW_EQUATIONS = 16
 
 #: Makes the restart of some index, from 1 on.
 Restart = Callable[[Options, int], Outcome]
@@ -40,8 +43,7 @@ def multistart(
 ) -> Outcome:
     """Return the best outcome of all the runs, with the steps of them all.
 
-    A sparse exact fit is the signal, but it need not minimise a penalty other than a count. So it
-    ends the restarts only under counts, or for a caller who `seeks_signal`.
+    For a caller who `seeks_signal`, a sparse exact fit always ends the restarts.
     """
     for term in model.form.terms:
         check_kind(term.penalty, options.surrogate)
@@ -60,9 +62,16 @@ def multistart(
     if options.heuristics:
         best = best if start is not None else _with_guess(run, best, around)
         best = _with_search(run, best, "search")
-    stops_at_fit = options.heuristics and (seeks_signal or all(map(is_count, model.form.terms)))
+    stops_at_fit = options.heuristics and (seeks_signal or not _may_beat_exact_fit(run))
     restart = partial(_restart, model, deadline, around)
     return _with_restarts(best, restart, options, progress, until_final=stops_at_fit)
+
+
+def _may_beat_exact_fit(run: Run) -> bool:
+    """Return whether a restart may find a lower objective than that of a sparse exact fit."""
+    if not run.options.restarts or all(map(is_count, run.form.terms)):
+        return False
+    return run.exact_fit is not None and run.exact_fit.sparse.system.rank <= FEW_EQUATIONS
 
 
 def _with_guess(first: Run, best: Outcome, around: Array) -> Outcome:

@@ -89,8 +89,8 @@ def test_cloudpickle_names_only_public_paths():
 def test_a_result_drops_its_caches_and_gains_new_fields(objects):
     @dataclass(frozen=True)
     class Later(dccdf.Result):
-        trace: list = field(default_factory=list)
-        run: int = 0
+        notes: list = field(default_factory=list)
+        attempts: int = 0
 
         @cached_property
         def cache(self):
@@ -98,7 +98,7 @@ def test_a_result_drops_its_caches_and_gains_new_fields(objects):
 
     later = object.__new__(Later)
     later.__setstate__(objects["Result"].__getstate__())
-    assert (later.trace, later.run, later.cache) == ([], 0, "large")
+    assert (later.notes, later.attempts, later.cache) == ([], 0, "large")
     assert "cache" not in vars(copy.copy(later))
 
 
