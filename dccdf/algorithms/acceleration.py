@@ -11,17 +11,13 @@ extrapolated point is only ever an anchor, and a step from it is rejected if the
 H. Walker and P. Ni (2011), Anderson acceleration for fixed-point iterations.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.linalg.lapack import dgelss
 
-from dccdf.algorithms import dca
-from dccdf.algorithms.dca import Descent
-from dccdf.algorithms.run import Run
-from dccdf.algorithms.stage import Stage
+from dccdf.algorithms.dca import AnchorRule, Descent
+from dccdf.algorithms.stage import Assessment, Stage
 from dccdf.numerics import ROUNDING, Array, norm_inf
-from dccdf.problem.form import Point, Scaling
+from dccdf.problem.form import Form, Point, Scaling
 
 #: The number of past residuals that an extrapolation draws on.
 MEMORY = 6
@@ -38,16 +34,17 @@ EDGE_LAG = 0.5
 EDGE_STILL = 1e-4
 
 
-def accelerated(run: Run, stage: Stage, descent: Descent) -> Iterator[Descent]:
-    """Yield the DCA's iterates, with extrapolated anchors."""
-    anderson, anchor = Anderson(run.form.scaling), descent.end
-    while True:
-        descent = dca.step(run, stage, descent, anchor)
-        yield descent
+def extrapolation(form: Form, stage: Stage) -> AnchorRule:
+    """Return a rule that extrapolates the anchors of one descent."""
+    anderson = Anderson(form.scaling)
+
+    def next_anchor(anchor: Assessment, descent: Descent) -> Assessment:
         x = anderson.next_anchor(anchor.point, descent.end.point, descent.was_rejected)
-        anchor = descent.end if x is None else stage.assess(run.form.point(x))
-        if anchor.violation == np.inf:  # it is outside a domain
-            anchor = descent.end
+        new = descent.end if x is None else stage.assess(form.point(x))
+        is_outside_domain = new.violation == np.inf
+        return descent.end if is_outside_domain else new
+
+    return next_anchor
 
 
 class Anderson:
@@ -78,7 +75,7 @@ class Anderson:
         if self._radius == FIRST_RADIUS and not _is_linear_tail(self._residuals):
             return None
         extrapolated = image + self._move(residual)
-        # An entry that would pass through zero stops there.
+        # An entry that would cross the scaling's centre, which is usually 0, stops there.
         return self._scaling.invert(np.where(extrapolated * image > 0, extrapolated, 0))
 
     def _move(self, residual: Array) -> Array:

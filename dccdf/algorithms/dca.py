@@ -10,7 +10,7 @@ xₖ. So the objective never rises. Iteratively reweighted ℓ1 is the same loop
 T. Pham Dinh and H. A. Le Thi (1997), Convex analysis approach to DC programming.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,15 +51,13 @@ class Descent:
         return self.subproblem
 
 
-#: Yields the states of a descent, given its first.
-Iterates = Callable[[Run, Stage, Descent], Iterator[Descent]]
+#: Returns the next anchor, given the last one and the descent after the step from it.
+AnchorRule = Callable[[Assessment, Descent], Assessment]
 
 
-def iterates(run: Run, stage: Stage, descent: Descent) -> Iterator[Descent]:
-    """Yield the DCA's iterates, each anchored at the one before."""
-    while True:
-        descent = step(run, stage, descent, anchor=descent.end)
-        yield descent
+def last_iterate(anchor: Assessment, descent: Descent) -> Assessment:
+    """Return the plain DCA's next anchor."""
+    return descent.end
 
 
 def step(run: Run, stage: Stage, descent: Descent, anchor: Assessment) -> Descent:
@@ -91,13 +89,15 @@ def descend(
     start: Point,
     tau: float,
     stop: StoppingRule,
-    iterates: Iterates = iterates,
+    next_anchor: AnchorRule = last_iterate,
 ) -> Descent:
     """Minimise a stage's objective, plus tau times its violations, until the rule says to stop."""
     run.monitor.begin_stage()
-    first = descent = Descent(run.name, stage.assess(start), tau)
-    test = ConvergenceTest(stop, run.form, first.end, tau)
-    for descent in iterates(run, stage, first):
+    anchor = stage.assess(start)
+    descent = Descent(run.name, anchor, tau)
+    test = ConvergenceTest(stop, run.form, anchor, tau)
+    while True:
+        descent = step(run, stage, descent, anchor)
         _, solution = descent.last_subproblem
         if descent.is_fixed_point or test.is_solved(descent.end):
             break
@@ -105,4 +105,5 @@ def descend(
             break
         if stop.interrupts(descent.end, descent.step, len(descent.history)):
             return descent
+        anchor = next_anchor(anchor, descent)
     return replace(descent, step=0.0)

@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from dccdf.algorithms import dca
-from dccdf.algorithms.acceleration import accelerated
+from dccdf.algorithms.acceleration import extrapolation
 from dccdf.algorithms.dca import Descent
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
@@ -39,7 +39,10 @@ HIGHEST = 1e6
 SLOW_GROWTH = 1.5
 #: τₖ₊₁ / τₖ once they have stopped.
 GROWTH = 3.0
-#: The ratio where τ no longer chooses the basin: above `KEEPING`, on the way up or down.
+#: The relative step above which they count as moving.
+MOVING = 1e-3
+#: The ratio above `KEEPING`, past unbounded subproblems or on the way back down. There τ no longer
+#: chooses the basin.
 LEAP = 30.0
 #: The relative size of the perturbation that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
@@ -89,8 +92,8 @@ def at_fixed_tau(
     """Run the DCA on a stage, with acceleration unless the heuristics are off."""
     tol = max(run.options.tol, ROUGH_TOL) if stage.accuracy is Accuracy.ROUGH else run.options.tol
     stop = StoppingRule(tol, stage.steps, incumbent, watches_tau)
-    iterates = accelerated if run.options.heuristics else dca.iterates
-    return dca.descend(run, stage, start, tau, stop, iterates)
+    next_anchor = extrapolation(run.form, stage) if run.options.heuristics else dca.last_iterate
+    return dca.descend(run, stage, start, tau, stop, next_anchor)
 
 
 def _raising_tau(run: Run, stage: Stage, start: Point, tau: float) -> Descent:
@@ -107,7 +110,7 @@ def _raising_tau(run: Run, stage: Stage, start: Point, tau: float) -> Descent:
             continue
         if descent.end.excess <= max(descent.step, start.tolerance):
             return descent
-        tau *= SLOW_GROWTH if descent.step > NUDGE else GROWTH
+        tau *= SLOW_GROWTH if descent.step > MOVING else GROWTH
         is_stuck = descent.step == 0 and run.options.heuristics
         start = _freed(run, stage, descent.end, tau) if is_stuck else descent.end.point
     return replace(descent, tau=tau)
