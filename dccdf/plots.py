@@ -42,6 +42,8 @@ QUANTILE, SCALES = 0.99, 4.0
 CEILING = 98
 #: A legend names every run of a solve that has no more runs than this.
 _MOST_LABELS = 6
+#: A step counts as infeasible at a relative violation above this, the tolerance of a large model.
+_INFEASIBLE = 1e-4
 
 
 def cdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
@@ -134,7 +136,8 @@ def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes
     """Draw a result's `trace`: the stated objective after each subproblem of the whole solve.
 
     Each run is a line, and the legend marks the one that gave the answer. A tick on the horizontal
-    axis shows where a stage begins. A result without a trace is drawn by its `history`.
+    axis shows where a stage begins, and a ring marks a point that is not feasible, whose objective
+    may be below the answer's. A result without a trace is drawn by its `history`.
 
     Parameters
     ----------
@@ -170,9 +173,12 @@ def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes
         # A run that is taken up again later has a gap in its line.
         gaps = np.flatnonzero(np.diff(own) > 1) + 1
         values = np.insert([trace[index].value for index in own], gaps, np.nan)
-        ax.plot(
+        (line,) = ax.plot(
             np.insert(own + 1.0, gaps, np.nan), values, **{"marker": ".", **style, "label": label}
         )
+        if infeasible := [index for index in own if trace[index].violation > _INFEASIBLE]:
+            places = np.add(infeasible, 1), [trace[index].value for index in infeasible]
+            ax.scatter(*places, facecolors="none", edgecolors=line.get_color())
     stages = [(step.run, step.stage) for step in trace]
     firsts = [index + 1 for index in range(1, len(trace)) if stages[index] != stages[index - 1]]
     if firsts:

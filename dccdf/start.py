@@ -1,5 +1,6 @@
 """Read the point that a caller gives, or that the variables hold."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,10 +25,15 @@ def read_start(model: Model, start: Any, warm_start: bool, name: str = "start") 
     given = held if start is None or (isinstance(start, str) and start == "current") else start
     if not isinstance(given, Mapping):
         kind = ValueError if isinstance(start, str) else TypeError
-        raise kind(f"{name} must be None, 'current' or a dict {{variable: array}}, not {start!r}.")
+        raise kind(
+            f"{name} must be None, 'current' or a dict {{variable: array}}, "
+            f"not {reprlib.repr(start)}."
+        )
     values = {}
     for key, value in given.items():
         variable = next((v for v in model.variables if v.id == getattr(key, "id", None)), None)
+        if isinstance(key, str):
+            raise ValueError(f"{name} has the key {key!r}. Use the variable itself, not its name.")
         if variable is None:
             raise ValueError(f"{name} has the key {key}, which is not a variable of this problem.")
         label = f"The {'start' if name == 'start' else 'value'} of {variable.name()}"

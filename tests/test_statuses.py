@@ -255,6 +255,7 @@ class TestLargeOperators:
         exact_fit = weight * abs(scale(y, 1 / d)).sum()
         assert result.status not in CLAIMS or result.value <= 1.01 * exact_fit
 
+    @pytest.mark.slow
     def test_a_row_of_tiny_entries_is_no_excuse(self):
         d, x = np.r_[1e-5, np.ones(self.SIZE - 1)], cp.Variable(self.SIZE)
         result = solve(L1(x), Operator(symmetric(lambda v: d * v, self.SIZE)) @ x == d)

@@ -97,6 +97,7 @@ def _revisit(run: Run, contest: _Contest) -> None:
     seen, best = run.monitor.incumbent, None if contest.best is None else contest.best.end
     if seen is not None and seen.is_feasible and seen.beats(best, 10 * run.form.tolerance):
         name = run.monitor.incumbent_run or run.name
+        # A copy, because the contest skips a point that has been a start already.
         contest.enter_point(name, replace(seen.point), first_tau(run, feasible=True))
     winner = contest.winner()
     for point in _along_edges(run, winner.end.point):
@@ -110,7 +111,8 @@ def _along_edges(run: Run, point: Point) -> Iterator[Point]:
     """
     form, unit = run.form, run.form.scaling.unit
     concave = form.objective.concave + form.dc_constraints.concave
-    if not (point.on_edge and any(atom.size < len(atom.inputs) for _, atom in concave)):
+    has_corners = any(atom.size < len(atom.inputs) for _, atom in concave)  # several inputs each
+    if not (point.on_edge and has_corners):
         return
     reach = form.edges.reach(unit)
     active = np.flatnonzero((form.edges(point.x) >= -FEASIBLE * reach) & (reach > 0))

@@ -5,7 +5,7 @@ zero, and its nonzeros are free. So the DCA first takes a few steps on each of t
 
     loss(x) + Σ F(t / stretchₖ),    with widths σₖ₊₁ = WIDTH_RATIO · σₖ,
 
-where the width σ is the magnitude at which the stretched F levels off.
+where the width σ is the stretched F's natural scale, the magnitude at which it bends.
 
 H. Mohimani, M. Babaie-Zadeh and C. Jutten (2009), A fast approach for overcomplete sparse
 decomposition based on smoothed ℓ0 norm.

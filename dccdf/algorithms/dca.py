@@ -67,8 +67,9 @@ def step(run: Run, stage: Stage, descent: Descent, anchor: Assessment) -> Descen
     new = stage.assess(point)
 
     rise = new.merit(run.form, descent.tau) - descent.end.merit(run.form, descent.tau)
+    has_risen = rise == np.inf or rise > TOLERATED_RISE * objective_size(run.form, new)
     # An iterative engine's estimate is only on its way, and its objective proves nothing yet.
-    is_rejected = rise > TOLERATED_RISE * objective_size(run.form, new) and not point.is_estimate
+    is_rejected = has_risen and not point.is_estimate
     if not is_rejected:
         descent = replace(descent, end=new, step=relative_step(run, anchor.point, point))
 

@@ -81,7 +81,7 @@ class SparseSystem:
         """Return whether no other column lies in the span of z's.
 
         A fit that is not the signal spans the signal's own columns. That never happens for a
-        generic A, but does for ±1, sparse and block matrices.
+        generic A, but does for ±1, sparse and block matrices. An operator is taken to be generic.
         """
         system = self.system
         A = system.A

@@ -40,14 +40,18 @@ def multistart(
     guide: Guide | None = None,
     *,
     seeks_signal: bool = False,
+    deadline: float | None = None,
+    progress: Progress | None = None,
 ) -> Outcome:
     """Return the best outcome of all the runs, with the steps of them all.
 
-    For a caller who `seeks_signal`, a sparse exact fit always ends the restarts.
+    For a caller who `seeks_signal`, a sparse exact fit always ends the restarts. The `deadline`
+    and the `progress` are by default those of the options.
     """
     for term in model.form.terms:
         check_kind(term.penalty, options.surrogate)
-    deadline, progress = options.deadline(), Progress(options.verbose)
+    deadline = options.deadline() if deadline is None else deadline
+    progress = progress or Progress(options.verbose)
     may_have_budgets = options.heuristics and len(model.form.dc_constraints)
     switches = Switches.of(model) if may_have_budgets else None
     if switches and switches.are_constrained:
@@ -114,14 +118,17 @@ def _with_search(first: Run, best: Outcome, name: str) -> Outcome:
     new = outcome_of(run, work)
     if new.status != Status.CONVERGED and not new.ends_solve:  # `best` has passed the check
         new = Outcome(trace=new.trace, solvers=new.solvers)
-    new = replace(new, cancelled=new.status == Status.INTERRUPTED)
+    new = replace(new, must_reraise=new.status == Status.INTERRUPTED)
     return merged(replace(best, is_final=new.is_final), new, "the search over supports")
 
 
 def _with_restarts(
     best: Outcome, restart: Restart, options: Options, progress: Progress, *, until_final: bool
 ) -> Outcome:
-    """Merge each restart in turn, so that `n_jobs` changes nothing, and print its steps."""
+    """Merge each restart in turn, so that `n_jobs` changes no result, and print its steps.
+
+    The callback stays in this process, so it does not see restarts that are made in parallel.
+    """
 
     def is_over() -> bool:
         return best.ends_solve or (until_final and best.is_final)

@@ -78,6 +78,11 @@ class Options:
         """The relative violation to allow. A solver's limit is on a norm, and so is looser."""
         return max(FEASIBLE, 10 * accuracy_asked(self.solver_options))
 
+    @property
+    def wider_searches(self) -> str:
+        """The options to suggest to a caller for whom no feasible point was found."""
+        return "restarts= or start=" if self.heuristics else "heuristics=True, restarts= or start="
+
     def deadline(self) -> float:
         """Return when a solve that begins now runs out of time."""
         return time.time() + (np.inf if self.time_limit is None else self.time_limit)

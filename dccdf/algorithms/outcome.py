@@ -37,8 +37,9 @@ class Outcome:
     solvers: tuple[str | None, ...] = ()
     #: The exception behind `Status.INTERRUPTED`.
     error: BaseException | None = None
-    #: Whether that is the caller's wish to stop, by Ctrl-C or from the callback, and no failure.
-    cancelled: bool = False
+    #: Whether that ends the whole solve, as Ctrl-C and a callback's exception do. Any other is only
+    #: the failure of one run.
+    must_reraise: bool = False
     #: Whether the message has advice that is worth a warning, whatever the status.
     warns: bool = False
     #: What went wrong in the further runs that failed.
@@ -68,8 +69,10 @@ def outcome_of(run: Run, work: Callable[[Run], Outcome]) -> Outcome:
     except HaltError as halt:
         outcome = _with_incumbent(run, Outcome(halt.status, halt.message))
     except BaseException as error:  # Ctrl-C, the caller's own CDF or a bug: raised again later
-        cancelled = monitor.is_in_callback or not isinstance(error, Exception)
-        interrupted = Outcome(Status.INTERRUPTED, repr(error), error=error, cancelled=cancelled)
+        must_reraise = monitor.is_in_callback or not isinstance(error, Exception)
+        interrupted = Outcome(
+            Status.INTERRUPTED, repr(error), error=error, must_reraise=must_reraise
+        )
         outcome = _with_incumbent(run, interrupted)
     monitor.progress.close_bar()
     return replace(outcome, trace=tuple(monitor.trace), solvers=tuple(monitor.solvers))
@@ -83,14 +86,14 @@ def merged(old: Outcome, new: Outcome, name: str) -> Outcome:
         if new.best.beats(old.best, -SAME if settles or new.is_final else SAME):
             kept = new
     failures = old.failures
-    if new.status in (Status.TIME_LIMIT, Status.UNBOUNDED) or new.cancelled:
+    if new.status in (Status.TIME_LIMIT, Status.UNBOUNDED) or new.must_reraise:
         kept = replace(
             kept,
             status=new.status,
             message=new.message,
             best=None if new.status == Status.UNBOUNDED else kept.best,
             error=new.error,
-            cancelled=new.cancelled,
+            must_reraise=new.must_reraise,
         )
     elif new.status in _FAILED:
         failures = (*failures, f"{name}: {new.message}")
@@ -138,7 +141,10 @@ def _with_incumbent(run: Run, outcome: Outcome) -> Outcome:
 
 
 def _better_unfinished(run: Run, incumbent: Assessment | None) -> Assessment | None:
-    """Return the best point at which an engine stopped, unless a feasible incumbent is better."""
+    """Return a point at which an engine stopped, unless a feasible incumbent is better.
+
+    It is the lowest feasible one, or else the latest, since an engine's iterates only get nearer.
+    """
     best, latest = incumbent, run.monitor.latest
     for x in run.engines.abandoned + ([] if latest is None else [latest]):
         new = run.stated.assess(run.form.point(x))

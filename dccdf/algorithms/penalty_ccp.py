@@ -73,7 +73,7 @@ def penalty_ccp(
         raise HaltError(
             Status.NO_FEASIBLE_POINT,
             "No point was found that meets the nonconvex constraints, though one may exist. "
-            "Try restarts= or start=.",
+            f"Try {run.options.wider_searches}.",
         )
     if run.form.linearised and run.form.has_objective and stage.accuracy is not Accuracy.ROUGH:
         return _lowering_tau(run, stage, descent)

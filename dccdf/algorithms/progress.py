@@ -2,6 +2,7 @@
 
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 from dccdf.algorithms.result import Step
@@ -12,10 +13,13 @@ _HEADER = f"{'iter':>5} {'stage':>5} {'objective':>15} {'violation':>10}  {'solv
 
 
 class Progress:
-    """Numbers the steps of all the runs in one table. It shows nothing unless it `is_on`."""
+    """Numbers the steps of all the runs in one table. It shows nothing unless it `is_on`.
 
-    def __init__(self, is_on: bool) -> None:
-        self._is_on, self._began = is_on, time.time()
+    `reported` turns the model's objective into the value that the caller is told.
+    """
+
+    def __init__(self, is_on: bool, reported: Callable[[float], float] = float) -> None:
+        self._is_on, self._reported, self._began = is_on, reported, time.time()
         self._rows = 0
         self._bar: Any = None
 
@@ -24,7 +28,8 @@ class Progress:
         if not self._is_on:
             return
         self._rows += 1
-        numbers = f"{self._rows:5} {step.stage:5} {step.value:15.8g} {step.violation:10.1e}"
+        value = self._reported(step.value)
+        numbers = f"{self._rows:5} {step.stage:5} {value:15.8g} {step.violation:10.1e}"
         row = f"{numbers}  {solver!s:<13} {step.run}"
         write = print if self._bar is None else self._bar.write
         write(f"{_HEADER}\n{row}" if self._rows == 1 else row)

@@ -4,7 +4,6 @@ Such a warm start can be trapped: a wrong support that fits fairly well keeps ou
 cold solves are made beside it, and the path goes on from the lower point.
 """
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -59,9 +58,10 @@ class RegularizationPath:
         self.curvature = float(np.median(curvatures / factors[: curvatures.size] ** 2))
 
     def along(
-        self, lams: Array, progress: str | None = None, *, cold: int = 1, rough: bool = False
+        self, lams: Array, progress: str | None = None, *, cold_every: int = 1, rough: bool = False
     ) -> Iterator[Outcome]:
-        """Yield the outcome at each lam. Every `cold`-th is no worse than a cold solve.
+        """Yield the outcome at each lam. Every `cold_every`-th, unless that is 0, is no worse than
+        a cold solve.
 
         A `rough` one has a looser tolerance, and is not checked. Without heuristics, each is a cold
         solve and nothing else.
@@ -74,7 +74,7 @@ class RegularizationPath:
                 outcome = self.cold(lam)
             else:
                 outcome = self._warm(lam, point, options, rough=rough)
-                if has_cold_won or (cold and index % cold == 0) or options.restarts:
+                if has_cold_won or (cold_every and index % cold_every == 0) or options.restarts:
                     warm, outcome = outcome, self._challenged(lam, outcome)
                     has_cold_won = outcome.best is not warm.best
             point = point if outcome.best is None else outcome.best.point
@@ -82,8 +82,7 @@ class RegularizationPath:
 
     def cold(self, lam: float) -> Outcome:
         """Solve as if there were no path."""
-        left = max(self._deadline - time.time(), 0.0)
-        return multistart(self.model.weighted(lam), replace(self._options, time_limit=left))
+        return multistart(self.model.weighted(lam), self._options, deadline=self._deadline)
 
     def probe(self, lam: float, start: Point | None) -> Outcome:
         """Solve just well enough to see which entries are in, and unseen by the caller."""
@@ -118,8 +117,10 @@ class RegularizationPath:
         if is_convex or warm.status not in (Status.CONVERGED, Status.NO_FEASIBLE_POINT):
             return warm
         cold = self.cold(lam)
-        cancelled = cold.cancelled or cold.status == Status.INTERRUPTED
-        return merged(warm, replace(cold, is_final=False, cancelled=cancelled), "the cold solve")
+        must_reraise = cold.must_reraise or cold.status == Status.INTERRUPTED
+        return merged(
+            warm, replace(cold, is_final=False, must_reraise=must_reraise), "the cold solve"
+        )
 
     def _run(self, lam: float, options: Options) -> Run:
         model = self.model.weighted(lam)

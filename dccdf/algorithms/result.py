@@ -66,9 +66,9 @@ class Result(Stored):
         or unbounded problem, as in CVXPY, and NaN if a failure left no point.
     history : list of float
         The stated objective after each step of the last stage. It never rises, unless a step
-        pays for meeting a nonconvex constraint.
+        pays for meeting a nonconvex constraint or is a first-order engine's rough estimate.
     n_iter : int
-        The number of subproblems solved in all.
+        The number of steps in all: each subproblem, and each better support that a search found.
     violation : float
         The largest violation of a stated constraint at the returned point; infinite without one.
     solver : str or None
@@ -84,7 +84,7 @@ class Result(Stored):
         The point solves Az = y with so few nonzeros that, for a generic A, it is almost
         surely the signal that was measured. This is evidence, and no proof.
     trace : list of Step
-        Every subproblem of every run, in order. There are `n_iter` of them.
+        Every step of every run, in order. There are `n_iter` of them.
     run : str or None
         The run that gave the point, by its name in `trace`.
     """

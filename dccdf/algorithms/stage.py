@@ -23,6 +23,8 @@ SMOOTHING = 0.25
 NEAR_ZERO = 1e-6
 #: Under a count, a zero is charged the slope that reaches 1 at BELOW_LEAST · the least nonzero.
 BELOW_LEAST = 1e-3
+#: Under a budget, a zero that there is no room for is this many times steeper than the others.
+UNAFFORDABLE = 1e3
 #: In the plain algorithm a zero under a pole stays zero, so its slope is at least this multiple of
 #: every other. That is an exact penalty, and the largest ratio that solvers still resolve.
 FIXING = 1e4
@@ -59,7 +61,7 @@ class Widened:
         """Return what the surrogate at t is worth there, given the term's own value."""
         return value
 
-    def holds(self, t: Array) -> Array | None:
+    def zero_prices(self, t: Array) -> Array | None:
         """Return the prices that keep zeros at zero, if the surrogate cannot."""
         return None
 
@@ -84,9 +86,12 @@ class Steep(Widened):
 class FixedAtZero(Steep):
     """A term with a pole as the plain algorithm has it, where a zero has an infinite weight."""
 
+    #: About the slope with which the loss can pull an entry away from zero.
+    loss_slope: float = 0.0
+
     def surrogate(self, t: Array, kind: str) -> Surrogate:
         surrogate = super().surrogate(t, kind)
-        least = FIXING * norm_inf(surrogate.derivative(t)[t > 0])
+        least = FIXING * (norm_inf(surrogate.derivative(t)[t > 0]) or self.loss_slope)
         is_fixed = (t == 0) & (self.term.weights > 0)
         return replace(surrogate, slope=np.maximum(surrogate.slope, least * is_fixed))
 
@@ -106,7 +111,7 @@ class Budget(Steep):
 
     def surrogate(self, t: Array, kind: str) -> Surrogate:
         affordable = self._affordable(t)
-        factors = np.where(affordable | ~affordable.any(), 1.0, 1 / BELOW_LEAST)
+        factors = np.where(affordable | ~affordable.any(), 1.0, UNAFFORDABLE)
         return super().surrogate(t, kind).scaled(factors)
 
     def _affordable(self, t: Array) -> Array:
@@ -124,12 +129,16 @@ class FixedCost(Steep):
     #: What a whole entry is charged: about as much as the objective is worth.
     price: float = 1.0
 
-    def holds(self, t: Array) -> Array:
+    def zero_prices(self, t: Array) -> Array:
         return self.price * self.surrogate(t, "l1").slope / positive(self.term.weights)
 
 
 def _stated(form: Form, term: Term) -> Widened:
-    """Return a term as the caller stated it, with the majorant that its place calls for."""
+    """Return a term as the caller stated it, with the majorant that its place calls for.
+
+    A count in constraints is a `Budget` if nothing else in its `own` rows varies, and else a
+    `FixedCost`.
+    """
     if term.coefficients is not None and term.penalty.natural_scale == 0:
         rows, own = form.dc_constraints, term.coefficients > 0
         others = (t.coefficients for t in form.terms if t is not term)
@@ -143,7 +152,9 @@ def _stated(form: Form, term: Term) -> Widened:
 
 def _plain(form: Form, term: Term) -> Widened:
     is_fixed = has_pole(term.penalty) and isinstance(term.argument, Norms)
-    return FixedAtZero(term) if is_fixed and term.coefficients is None else _stated(form, term)
+    if is_fixed and term.coefficients is None:
+        return FixedAtZero(term, loss_slope=form.loss_size / term.size)
+    return _stated(form, term)
 
 
 @dataclass(frozen=True)
@@ -179,9 +190,9 @@ class Stage:
         triples = list(zip(self.parts, anchor.point.magnitudes, anchor.values, strict=True))
         surrogates = tuple(part.surrogate(t, kind) for part, t, _ in triples)
         heights = tuple(part.height(t, value) for part, t, value in triples)
-        prices = {part.term: part.holds(t) for part, t, _ in triples}
-        holds = {term: price for term, price in prices.items() if price is not None}
-        return Majorant(surrogates, anchor.point, heights, tau, self.accuracy, holds)
+        prices = {part.term: part.zero_prices(t) for part, t, _ in triples}
+        zero_prices = {term: price for term, price in prices.items() if price is not None}
+        return Majorant(surrogates, anchor.point, heights, tau, self.accuracy, zero_prices)
 
     def thresholded(self, at: "Assessment") -> Anchor:
         """Return an anchor at which the least entries of each broken budget are taken for zero."""

@@ -59,9 +59,11 @@ class ConvergenceTest:
         merit, size = end.merit(form, self._tau), objective_size(form, end)
         gain, is_contracting = self._merit - merit, step < CONTRACTION * self._step
 
+        # Near a smooth minimum, a relative step of tol gains about tol² of the objective.
         is_new_low = merit < self._lowest - tol**2 * size
         self._stalls = 0 if is_new_low or is_contracting else self._stalls + 1
-        # Beside one huge entry every other's step looks short, but the objective still falls.
+        # Beside one huge entry every other's step looks short, but the objective still falls,
+        # and by far more than that tol².
         is_falling = self._merit < np.inf and gain > tol**1.5 * size
         self._merit, self._lowest, self._step = merit, min(self._lowest, merit), step
         if (step <= tol and not is_falling) or self._stalls >= MAX_STALLS:
@@ -71,6 +73,7 @@ class ConvergenceTest:
         # Where accuracy is dear, a gain within the tolerance is enough, unless the end is near.
         is_near = solution.is_precise and is_contracting and step > form.tolerance / 10
         is_level = not size or gain <= form.tolerance * size
+        # A large model has no concave part but its penalties'. If none bends, it is convex.
         return not form.bends or (is_level and not is_near)
 
 

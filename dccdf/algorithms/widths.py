@@ -18,6 +18,8 @@ NARROWEST = 1e-9
 WEAKENING = 100.0
 #: The most times that this is done.
 MAX_WEAKENINGS = 4
+#: Terms are compared at a magnitude of their size over this.
+SMALL_MAGNITUDE = 100.0
 #: Terms are balanced by dividing a width by this ratio, again and again.
 BALANCING_RATIO = 0.85
 #: Balancing is worth a run of its own if it widens a term by more than this factor.
@@ -62,7 +64,7 @@ def balanced(terms: Sequence[Term], widths: list[float]) -> list[float] | None:
     """
 
     def cost(term: Term, width: float) -> float:
-        return float(term.weights.sum() * Widened.to(term, width).cdf(term.size / WEAKENING))
+        return float(term.weights.sum() * Widened.to(term, width).cdf(term.size / SMALL_MAGNITUDE))
 
     own = [i for i, term in enumerate(terms) if term.coefficients is None and term.weights.any()]
     least = min((cost(terms[i], widths[i]) for i in own), default=0.0)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
-from dccdf.convexification.anchor import Anchor
 from dccdf.convexification.penalties import PenaltyBounds
+from dccdf.convexification.touching_point import TouchingPoint
 from dccdf.convexification.writing import Writer, added, applied, flattened, multiplied
 from dccdf.numerics import Array, dense
 from dccdf.penalties.atom import SpectralAtom
@@ -22,7 +22,9 @@ from dccdf.problem.rules import PENALTY_ATOMS
 class Bounds:
     """Bounds canonical expressions at an anchor, and collects what the bounds rest on."""
 
-    def __init__(self, anchor: Anchor, writer: Writer, surrogate: str, smoothing: float) -> None:
+    def __init__(
+        self, anchor: TouchingPoint, writer: Writer, surrogate: str, smoothing: float
+    ) -> None:
         #: The atoms that have been replaced, whose domains no bound implies.
         self.replaced: list[Any] = []
         #: The constraints that keep zeros at zero.

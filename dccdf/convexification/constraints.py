@@ -7,8 +7,8 @@ import numpy as np
 from cvxpy import constraints as kinds
 
 from dccdf import cvxpy_api as api
-from dccdf.convexification.anchor import Anchor
 from dccdf.convexification.bounds import Bounds
+from dccdf.convexification.touching_point import TouchingPoint
 from dccdf.convexification.writing import Writer, flattened
 from dccdf.expressions import is_linear, nodes
 from dccdf.numerics import positive
@@ -18,7 +18,7 @@ from dccdf.problem.from_cvxpy import holds_by_sign, is_convex
 class Restriction:
     """Collects the subproblem's constraints, and the slacks that they have."""
 
-    def __init__(self, anchor: Anchor, writer: Writer, bounds: Bounds) -> None:
+    def __init__(self, anchor: TouchingPoint, writer: Writer, bounds: Bounds) -> None:
         self.constraints: list[cp.Constraint] = []
         self.slacks: list[cp.Variable] = []
         self._anchor, self._writer, self._bounds = anchor, writer, bounds
@@ -70,12 +70,12 @@ class Restriction:
     def _inequality(self, g: Any, sign: int, *, with_slack: bool) -> None:
         """Add a convex constraint that implies sign·g ≤ 0."""
         rows = self._bounds.read(g).scaled(float(sign))
-        is_binding = rows.offset.real > -np.inf
-        if not is_binding.any():
+        can_be_violated = rows.offset.real > -np.inf
+        if not can_be_violated.any():
             self._bounds.replaced.append(g)
             return
-        if not is_binding.all():
-            g = flattened(g)[np.flatnonzero(is_binding)]
+        if not can_be_violated.all():
+            g = flattened(g)[np.flatnonzero(can_be_violated)]
         bound, limit = self._bounds.bound(g, sign), cp.Constant(0.0)
         if with_slack and not is_convex(rows):
             slack = cp.Variable(g.shape, nonneg=True, name=f"slack{len(self.slacks)}")

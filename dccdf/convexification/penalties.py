@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dccdf.convexification.anchor import Anchor
+from dccdf.convexification.touching_point import TouchingPoint
 from dccdf.convexification.writing import Writer, added, applied, flattened, multiplied
 from dccdf.numerics import Array, svd
 from dccdf.penalties import TL1, Penalty
@@ -35,7 +35,7 @@ class PenaltyBound:
 class PenaltyBounds:
     """Bounds the penalty atoms of a canonical tree, by surrogates of one kind."""
 
-    anchor: Anchor
+    anchor: TouchingPoint
     writer: Writer
     recognise: Recogniser
     kind: str

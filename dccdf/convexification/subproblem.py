@@ -7,9 +7,9 @@ import cvxpy as cp
 
 from dccdf import cvxpy_api as api
 from dccdf.algorithms.options import check_amount
-from dccdf.convexification.anchor import Anchor
 from dccdf.convexification.bounds import Bounds
 from dccdf.convexification.constraints import Restriction
+from dccdf.convexification.touching_point import TouchingPoint
 from dccdf.convexification.writing import Writer, added
 from dccdf.expressions import brief, nodes, rewrite
 from dccdf.penalties import L1
@@ -54,7 +54,7 @@ def convexify(
     tau : float, optional
         If it is given, each row of a nonconvex constraint gets a slack s ≥ 0, and the objective
         pays tau·s. A slack's value begins as the row's violation at x₀. Without slacks, the
-        subproblem can be infeasible if x₀ is.
+        subproblem can be infeasible if x₀ is. Domains and fixed zeros get no slack.
 
     Returns
     -------
@@ -112,7 +112,7 @@ def convexify(
     for term in model.form.terms:
         check_kind(term.penalty, surrogate)
 
-    anchor, writer = Anchor(model, at), Writer(model)
+    anchor, writer = TouchingPoint(model, at), Writer(model)
     bounds = Bounds(anchor, writer, surrogate, smoothing)
     restriction = Restriction(anchor, writer, bounds)
     objective = bounds.objective()

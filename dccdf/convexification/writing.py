@@ -46,6 +46,7 @@ class Writer:
                 continue
             entries = flattened(self.frozen(variable))
             if (embedding := layout.embeddings[index]) is not None:
+                # A free entry may stand for several, as in a symmetric matrix: take their mean.
                 block = block @ sp.diags_array(1 / abs(embedding).sum(axis=0)) @ embedding.T
             if variable.is_complex():
                 parts = [(block.real, cp.real(entries)), (block.imag, cp.imag(entries))]

@@ -26,7 +26,7 @@ COMPILE_ONCE_LIMIT = 4e6
 #: A coefficient this far below the largest is lost in rounding, and only harms a solver's scaling.
 NEGLIGIBLE = 1e-14
 #: The coefficients that multiply a convex expression, and so must be known to be nonnegative.
-_NONNEGATIVE = ("slope", "root", "height", "gain", "weight", "hold")
+_NONNEGATIVE = ("slope", "root", "height", "gain", "weight", "zero_price")
 
 Coefficients = dict[str, Array]
 #: For each concave atom: the inputs at which it is linearised, and its Jacobian there.
@@ -125,8 +125,8 @@ class MajorantBuilder:
         c = _coefficients(S, term.argument.magnitude(rows(self.scaling.centre), reach))
         if isinstance(term.argument, SingularValues):
             c["slope"] = c["slope"][:1]
-        if term in majorant.holds:
-            c["hold"] = majorant.holds[term] / self.divisor
+        if term in majorant.zero_prices:
+            c["zero_price"] = majorant.zero_prices[term] / self.divisor
         if pull is not None:
             c["pull"] = pull * reach
         # A budget needs the constant too, and so do values that are compared across scalings.
@@ -160,7 +160,7 @@ class MajorantBuilder:
         program.objective = cp.sum(sum(tangents(form.objective, 1.0), loss))
         program.objective += sum(e for term, e in terms.items() if term.coefficients is None)
         program.objective += sum(
-            groups[t]["hold"] @ magnitudes[t] for t in terms if "hold" in groups[t]
+            groups[t]["zero_price"] @ magnitudes[t] for t in terms if "zero_price" in groups[t]
         )
         if "slacks" in groups:
             factors, slacks = self._factors, cp.Variable(self._factors.size)

@@ -78,8 +78,8 @@ class Problem:
 
     def along(self, alphas: Array, *, rough: bool) -> Iterator[Fitted]:
         """Yield a fold's fit at each alpha, begun at the one before."""
-        cold = FOLD_COLD * (self._path.cost < CHEAP)
-        outcomes = self._path.along(alphas, cold=cold, rough=rough)
+        cold_every = FOLD_COLD * (self._path.cost < CHEAP)
+        outcomes = self._path.along(alphas, cold_every=cold_every, rough=rough)
         for alpha, outcome in zip(alphas, outcomes, strict=True):
             yield self._fitted(alpha, outcome)
 
@@ -90,7 +90,7 @@ class Problem:
         chosen. While that raises the loss by over the `allowance`, the next alpha is taken.
         """
         limit, steps = np.inf, 0
-        for index, rough in enumerate(self._path.along(alphas, cold=0, rough=True)):
+        for index, rough in enumerate(self._path.along(alphas, cold_every=0, rough=True)):
             fit = self._fitted(alphas[index], rough)
             if index < chosen:
                 steps += fit.n_iter
@@ -107,7 +107,7 @@ class Problem:
         """Return the fit with the lowest extended BIC along a path."""
         alphas, rough, fits, scores = self._grid(), {}, [], []
         path = self._path.along(
-            alphas, "alphas" if self.options.verbose else None, cold=COLD, rough=True
+            alphas, "alphas" if self.options.verbose else None, cold_every=COLD, rough=True
         )
         for index, outcome in enumerate(path):
             rough[index] = outcome

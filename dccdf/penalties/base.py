@@ -155,7 +155,7 @@ class Penalty(ABC):
         adds to f(0)·t a power of t that outgrows every rise in f, and a hinge at each upward jump.
 
         If f has a pole at 0, no such pair exists. For an array, G then leaves out f(0)·t, so that
-        both parts are still convex, but H falls at first.
+        both parts are convex for t > 0, but H decreases near 0.
 
         Parameters
         ----------

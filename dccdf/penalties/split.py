@@ -83,7 +83,9 @@ def _onset(penalty: Distribution, start: float) -> float:
     with np.errstate(all="ignore"):
         rise = penalty.pdf(t) - start
         (power,) = np.diff(np.log(rise)) / np.diff(np.log(t))
-    if not (0 < power < _NEARLY_LINEAR and t[1] > 2 * t[0] and rise[0] > _ONSET[1] * start):
+    starts_at_zero = t[1] > 2 * t[0]  # else both quantiles are at the end of a dead zone
+    is_above_rounding = rise[0] > _ONSET[1] * start
+    if not (0 < power < _NEARLY_LINEAR and starts_at_zero and is_above_rounding):
         return 1.0
     # CVXPY writes a power with a small denominator exactly, and with few cones.
     return max(round(float(power), 2), 0.01)

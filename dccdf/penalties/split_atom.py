@@ -14,8 +14,8 @@ from dccdf.penalties.split import subtracted_slope
 #: What to write, wherever H stands on the convex side of a model.
 ONLY_SUBTRACTED = (
     "The H of dc_parts has no conic form, so it can only be subtracted: write "
-    "Minimize(cp.sum(G) - cp.sum(H)) or cp.sum(G) - cp.sum(H) <= budget, or else s <= H and not "
-    "s == H."
+    "Minimize(cp.sum(G) - cp.sum(H)) or cp.sum(G) - cp.sum(H) <= budget. To name it by a new "
+    "variable s, write s <= H and not s == H."
 )
 
 
@@ -34,6 +34,7 @@ class SubtractedPart(TangentAtom):
         return [self.penalty]
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle names only public paths, so it takes the H of any split and sets its state."""
         return getitem, (_AnySplit(), 1), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:

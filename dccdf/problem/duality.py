@@ -92,8 +92,8 @@ def dual_bound(
             # outer(atom(v)) − pull·v, in the atom's inputs v.
             weight = 1.0 if term.coefficients is None else float(dc @ term.coefficients)
             outer, pull = convexified(term, surrogate.scaled(weight), majorant.anchor)
-            if term in majorant.holds:
-                outer = replace(outer, slope=outer.slope + majorant.holds[term])
+            if term in majorant.zero_prices:
+                outer = replace(outer, slope=outer.slope + majorant.zero_prices[term])
             lagrangian.add_atom(term.argument, outer, pull)
             if pull is not None:
                 lagrangian.add_force(Force(term.argument.inputs, -pull, is_given=True))

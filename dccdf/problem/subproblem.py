@@ -43,7 +43,7 @@ class Majorant:
     tau: float = 0.0
     accuracy: Accuracy = Accuracy.ADAPTIVE
     #: For some terms of constraints, a price in the objective on each magnitude that must stay 0.
-    holds: Mapping[Term, Array] = field(default_factory=dict)
+    zero_prices: Mapping[Term, Array] = field(default_factory=dict)
     #: When to give up, by `time.time`, which workers on other machines share.
     deadline: float = np.inf
     #: An iterative engine shows this its latest x, and the share of the way that is, if known.

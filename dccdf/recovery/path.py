@@ -150,7 +150,7 @@ def path(
     lams = checked_grid(lams, "lams")
     order = np.argsort(-lams, kind="stable")
     outcomes = solver.along(
-        lams[order], "path" if checked.verbose else None, cold=bool(cold_starts)
+        lams[order], "path" if checked.verbose else None, cold_every=int(cold_starts)
     )
     for index, outcome in zip(order, outcomes, strict=True):
         result = result_with_x(outcome, model.weighted(lams[index]))

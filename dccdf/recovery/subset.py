@@ -10,6 +10,7 @@ from dccdf.algorithms.exact_fit import SUPPORT_THRESHOLD, SparseSystem
 from dccdf.algorithms.multistart import multistart
 from dccdf.algorithms.options import Options
 from dccdf.algorithms.outcome import Outcome
+from dccdf.algorithms.progress import Progress
 from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.engines.admm import AdmmEngine
 from dccdf.numerics import Array
@@ -45,11 +46,11 @@ def best_subset(
         weights / (weights.sum() / np.count_nonzero(weights) if weights.any() else 1),
     )
     shown = _showing(problem, count, options).showing(lambda x: model.values(x)[0])
-    outcome = multistart(model, shown, x, guide)
+    outcome = multistart(model, shown, x, guide, progress=Progress(options.verbose, _error))
     if outcome.status == Status.INFEASIBLE and count < weights.size:
         outcome = _without_count(problem, options, outcome)
     elif outcome.status == Status.NO_FEASIBLE_POINT:
-        advice = "One may still exist. Raise n_nonzero, or try restarts= or start=."
+        advice = f"One may still exist. Raise n_nonzero, or try {options.wider_searches}."
         outcome = replace(outcome, message=advice)
     if outcome.status == Status.NO_FEASIBLE_POINT:
         fault = f"No point with at most {count} nonzeros was found that meets the constraints."
@@ -62,9 +63,14 @@ def best_subset(
         outcome = replace(outcome, best=best, likely_exact=exact is not None)
     result = result_with_x(outcome, model)
     error = result.value if result.x is None else np.linalg.norm(problem.system.residual(result.x))
-    history = np.sqrt(2 * np.array(result.history)).tolist()
-    trace = [step._replace(value=float(np.sqrt(2 * step.value))) for step in result.trace]
+    history = [_error(loss) for loss in result.history]
+    trace = [step._replace(value=_error(step.value)) for step in result.trace]
     return outcome, replace(result, value=float(error), history=history, trace=trace)
+
+
+def _error(loss: float) -> float:
+    """Return ‖y − Az‖, given the model's loss ½‖y − Az‖²."""
+    return float(np.sqrt(2 * loss))
 
 
 def _model(problem: Recovery, count: int, options: Options) -> Model:
@@ -88,7 +94,7 @@ def _without_count(problem: Recovery, options: Options, outcome: Outcome) -> Out
 def _exact(problem: Recovery, model: Model, outcome: Outcome) -> Array | None:
     """Return the sparse exact fit that the outcome's point is near, if that is feasible."""
     system, best = problem.system, outcome.best
-    if best is None or np.sqrt(2 * best.objective) > SUPPORT_THRESHOLD * system.norm:
+    if best is None or _error(best.objective) > SUPPORT_THRESHOLD * system.norm:
         return None
     fit = System(scaled(system.A, 1.0, 1 / system.lengths), system.y).equilibrated()[0]
     sparse = SparseSystem(fit, np.arange(problem.weights.size), model.form.precision)

@@ -139,6 +139,20 @@ def test_a_count_gets_no_search_and_keeps_the_l1_support():
     assert set(result.support) <= set(dccdf.recover(A, y, dccdf.L1()).support)
 
 
+@each("J", [dccdf.Lp(0.5), dccdf.Weibull(0.5, 1), dccdf.L0()], ids=repr)
+def test_under_a_pole_a_start_of_zeros_is_a_fixed_point(J):
+    result = dccdf.recover(A, Y, J, lam=1e-4, start=np.zeros(A.shape[1]), heuristics=False)
+    assert result.status == "converged"
+    assert not result.x.any()
+
+
+def test_a_missed_limit_on_the_count_suggests_the_heuristics():
+    z = cp.Variable(A.shape[1])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [A @ z == Y, dccdf.L0()(z) <= 1])
+    with pytest.warns(dccdf.ConvergenceWarning, match="heuristics=True"):
+        dccdf.solve(problem, heuristics=False, max_iters=500)
+
+
 def test_paths_and_estimators_pass_it_on():
     J, lams = dccdf.Exponential(0.7), [1.0, LAM]
     plain = dccdf.recover(A, Y, J, lam=LAM, heuristics=False)

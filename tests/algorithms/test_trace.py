@@ -32,6 +32,7 @@ def test_every_subproblem_is_listed_printed_and_drawn(name, capsys):
     rows = [row for row in rows if row[0].isdigit()]
     assert [int(row[0]) for row in rows] == list(range(1, result.n_iter + 1))
     assert [(row[5], int(row[1])) for row in rows] == [step[:2] for step in result.trace]
+    close([float(row[2]) for row in rows], [step.value for step in result.trace], 1e-5)
     assert result.run in {step.run for step in result.trace}
 
     ax = dccdf.plots.convergence(result, ax=Figure().add_subplot())
@@ -79,3 +80,20 @@ def test_a_trace_holds_no_points_and_survives_a_pickle():
     result = SOLVES["guess"]()
     assert result.trace[0]._fields == ("run", "stage", "value", "violation")
     assert pickle.loads(pickle.dumps(result)).trace == result.trace
+
+
+@each("name", SOLVES)
+def test_a_callback_may_stop_a_solve_with_stop_iteration(name):
+    def stop(at):
+        raise StopIteration
+
+    with pytest.raises(StopIteration) as caught:
+        SOLVES[name](callback=stop)
+    assert caught.value.result.status == "interrupted"
+
+
+def test_the_plot_rings_the_steps_that_are_not_feasible():
+    trace = [dccdf.Step("dca", 1, 1.0, 0.5), dccdf.Step("dca", 2, 3.0, 1e-9)]
+    result = dccdf.Result(dccdf.Status.CONVERGED, 3.0, [3.0], 2, 0.0, None, trace=trace, run="dca")
+    rings = dccdf.plots.convergence(result, ax=Figure().add_subplot()).collections[0]
+    assert rings.get_offsets().tolist() == [[1, 1]]

@@ -74,12 +74,9 @@ class PricedSearch:
                 self._walk_from(self._start(PROHIBITIVE_PRICE * prices, random=True))
         if search.best is not None:
             return search.conclude()
-        if (
-            self._steps
-            and prices.size
-            and switches.is_convex_at_state
-            and not len(form.dc_constraints)
-        ):
+        # If only the budgets are nonconvex, penalty CCP would just repeat the starts made here.
+        has_only_budgets = switches.is_convex_at_state and not len(form.dc_constraints)
+        if self._steps and prices.size and has_only_budgets:
             raise HaltError(
                 Status.NO_FEASIBLE_POINT,
                 "No point was found that meets the budgets and floors, though one may exist. "
@@ -91,7 +88,7 @@ class PricedSearch:
         point = self._start(prices, narrowed=False)
         if point is not None:
             self._search.branch(point)
-        if point is None or not self._search.is_feasible_near(point):
+        if point is None or not self._search.try_rounding(point):
             self._search_from_branch_and_bound()
         self._walk_from(point)
 
@@ -107,7 +104,8 @@ class PricedSearch:
     def _search_along_prices(self, prices: Array, *, random: bool) -> None:
         """Raise the price of each budget that the DCA's point breaks, and lower the others.
 
-        A price that changes direction halves its step, as in bisection.
+        A price that changes direction goes back by half of its last step. Otherwise it takes a
+        whole one.
         """
         switches, search = self._switches, self._search
         is_dear = CONTINUATION_STEPS * self._run.engines.cost > CHEAP_SECONDS and not random
@@ -175,9 +173,8 @@ class PricedSearch:
             outer.check_iterations()
             outer.monitor.count(outer.name, run.monitor.solvers[-1])
             outer.monitor.describe(outer.stated.assess(outer.form.point(at.x)))
-            if (
-                outer.monitor.incumbent is not None
-            ):  # the caller is shown no point of the relaxation
+            # The callback is shown no point of the relaxation.
+            if outer.monitor.incumbent is not None:
                 outer.monitor.show(outer.monitor.incumbent)
 
         if outer.monitor.trace:

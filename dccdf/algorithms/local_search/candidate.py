@@ -56,7 +56,7 @@ class Candidate:
     point: Callable[[], Point]
     quadratic_model: Callable[[], QuadraticModel]
     #: Whether the quadratic model bounds the value of each neighbouring state from below.
-    has_exact_scores: bool = False
+    scores_are_bounds: bool = False
 
     def beats(self, other: "Candidate | None") -> bool:
         """Compare by feasibility first, and then by value, ignoring a negligible difference."""

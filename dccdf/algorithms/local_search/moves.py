@@ -164,7 +164,7 @@ def _cells_in_order(scores: Array, *, are_estimates: bool) -> Iterator[tuple[int
     """Yield the row and column of the least score, which the caller then sets to +∞, repeatedly.
 
     Estimates for different kinds of move do not compare well. So with estimates, the best pure
-    addition comes second and the best pure drop third, even if they are forbidden.
+    addition comes second and the best pure drop third. The caller skips one whose score is +∞.
     """
     n_rows, n_columns = scores.shape
     yield divmod(int(scores.argmin()), n_columns)

@@ -123,7 +123,7 @@ class QuadraticRefit:
             is_feasible=True,
             point=partial(self._point, support, u),
             quadratic_model=partial(self._quadratic_model, support, u, multipliers),
-            has_exact_scores=self._scores_are_bounds,
+            scores_are_bounds=self._scores_are_bounds,
         )
 
     def _solve_by_daqp(self, support: Array, state: Array) -> tuple[Array, Array] | None:

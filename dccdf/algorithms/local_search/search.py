@@ -105,11 +105,11 @@ class SupportSearch:
             return
         (x, lower_bound), form = found, self._switches.relaxed.form
         draft = replace(form.point(x), noise=SOLVER_NOISE * form.scaling.unit)
-        if self.is_feasible_near(self.refit.elastic.engines.polished(draft)) and self.best:
+        if self.try_rounding(self.refit.elastic.engines.polished(draft)) and self.best:
             gap = self.best.value - lower_bound
             self.is_final |= gap <= FEASIBLE * self._switches.objective_scale
 
-    def is_feasible_near(self, point: Point) -> bool:
+    def try_rounding(self, point: Point) -> bool:
         """Refit the state that a point is rounded to, and return whether any was feasible yet."""
         if found := self.refit(self._rounded(point), point):
             self._record(found)

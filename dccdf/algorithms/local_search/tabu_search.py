@@ -82,8 +82,8 @@ class TabuSearch:
                 yield incumbent
 
             n_active = int(np.count_nonzero(current.state)) or 1
-            self.is_settled = current.has_exact_scores and stalled_steps > n_active
-            has_stalled = current.has_exact_scores and stalled_steps > self._max_stalled_steps(
+            self.is_settled = current.scores_are_bounds and stalled_steps > n_active
+            has_stalled = current.scores_are_bounds and stalled_steps > self._max_stalled_steps(
                 n_active
             )
             if has_stalled or refit.spent > work_limit:
@@ -150,7 +150,7 @@ class TabuSearch:
         refit = self._refit
         refit.spent += self.moves.estimated_seconds(model)
         aspiration = None
-        if current.has_exact_scores:
+        if current.scores_are_bounds:
             aspiration = incumbent.value - SAME * abs(incumbent.value) - current.value
         moves = self.moves.ranked(current.state, model, is_tabu, aspiration)
         max_moves = MAX_FAILURES_PER_SWITCH * (model.support.size + 1)
@@ -163,7 +163,7 @@ class TabuSearch:
         for move in islice(moves, max_moves):
             # An exact score bounds the value of this move, and of all later ones, from below.
             lower_bound = -np.inf
-            if current.has_exact_scores:
+            if current.scores_are_bounds:
                 lower_bound = current.value + move.score + SAME * abs(current.value)
             if refit.spent > work_limit or (best is not None and best.value <= lower_bound):
                 break

@@ -19,7 +19,7 @@ from dccdf.start import read_start
 EDGE_TOLERANCE = 1e-4
 
 
-class Anchor:
+class TouchingPoint:
     """A point x of a model, and its atoms there. Each `node` names an atom in messages."""
 
     def __init__(self, model: Model, at: Any) -> None:
