@@ -61,7 +61,7 @@ def refusal(form: Form, settings: Settings) -> str:
         ),
         (not all(t.penalty.is_concave for t in form.terms), "a penalty that is not concave"),
         (settings.surrogate == "dc", "surrogate='dc'"),
-        (not all(map(kind_of, losses)), "a loss that is not piecewise linear or quadratic"),
+        (not all(map(kind_of, losses)), "a loss other than a squared, ℓ1, Huber or hinge loss"),
     )
 
 
