@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dccdf.algorithms.multistart import LOOSEST
 from dccdf.algorithms.options import check_amount
 from dccdf.algorithms.result import Result, Step
 from dccdf.experiments import Sweep
@@ -42,8 +43,6 @@ QUANTILE, SCALES = 0.99, 4.0
 CEILING = 98
 #: A legend names every run of a solve that has no more runs than this.
 _MOST_LABELS = 6
-#: A step counts as infeasible at a relative violation above this, the tolerance of a large model.
-_INFEASIBLE = 1e-4
 
 
 def cdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
@@ -176,7 +175,7 @@ def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes
         (line,) = ax.plot(
             np.insert(own + 1.0, gaps, np.nan), values, **{"marker": ".", **style, "label": label}
         )
-        if infeasible := [index for index in own if trace[index].violation > _INFEASIBLE]:
+        if infeasible := [index for index in own if trace[index].violation > LOOSEST]:
             places = np.add(infeasible, 1), [trace[index].value for index in infeasible]
             ax.scatter(*places, facecolors="none", edgecolors=line.get_color())
     stages = [(step.run, step.stage) for step in trace]

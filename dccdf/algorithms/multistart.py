@@ -23,7 +23,7 @@ from dccdf.problem.switches import Switches, is_count
 
 #: A large model's tolerance over `tol`. A first-order engine takes too long over the last digits.
 LARGE_TOL_FACTOR = 1e3
-#: The loosest tolerance that this may give.
+#: The loosest tolerance on a relative violation that a large model is given.
 LOOSEST = 1e-4
 #: Up to this rank, a denser solution may cost less than the sparse one, by any penalty but a count.
 #: At a higher rank, restarts hardly ever find one.
