@@ -28,7 +28,8 @@ SLOW_RATE = 0.5
 #: The longest first extrapolation, in residuals. Each one that succeeds doubles it.
 FIRST_RADIUS = 4.0
 #: On the edge of a domain a slope may be infinite, as at √0, and would hold the point there for
-#: good. So the anchor stays behind by this share of the step, which is squared while x is still.
+#: good. So the anchor is T(x) − lag·(T(x) − x). The lag begins at EDGE_LAG, and is squared after
+#: each step in which T(x) has not moved.
 EDGE_LAG = 0.5
 #: A relative move below this counts as no move there.
 EDGE_STILL = 1e-4

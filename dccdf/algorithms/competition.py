@@ -18,7 +18,8 @@ from dccdf.problem.affine import scaled
 from dccdf.problem.form import Point
 from dccdf.problem.least_squares import least_norm
 
-#: An estimate whose objective is this share above the best end is not worth the exact steps.
+#: An iterative engine's estimate gets no exact steps if its objective is above
+#: best + HOPELESS_GAP·|best|, where best is the lowest objective that a descent has reached.
 HOPELESS_GAP = 1e-2
 #: The most edges that are tried at a corner of a domain.
 MAX_EDGES = 3

@@ -39,9 +39,9 @@ FAST_WIDTH_RATIO = 0.4
 DECIDED = 1e-2
 #: The steps of a stage beside a loss, which end about 1% lower than one step. Else one will do.
 STEPS_BESIDE_LOSS = 3
-#: A stage is idle if it moves no magnitude by this share of the largest.
+#: A stage is idle if it changes the magnitudes t by ‖Δt‖∞ < IDLE_MOVE·‖t‖∞.
 IDLE_MOVE = 1e-3
-#: An estimate is never still. Its stage is idle if it moves by less than this share of its length.
+#: An iterative engine's estimate always moves, so its test is ‖Δt‖₂ < IDLE_ESTIMATE_MOVE·‖t‖₂.
 IDLE_ESTIMATE_MOVE = 0.02
 #: F is flat at a magnitude of this number of widths. Narrowing ends once all nonzeros are there.
 FLAT = 3.0

@@ -12,7 +12,7 @@ from dccdf.problem.check import Check
 from dccdf.problem.form import Form, Point
 from dccdf.problem.rays import RESOLVED, STILL, Ray, outwards, towards_edge
 
-#: A milestone is an incumbent that lies this factor further out than the milestone before.
+#: The k-th milestone is the first incumbent with a scaled entry beyond MILESTONE_RATIO^k.
 MILESTONE_RATIO = 1e4
 #: The number of milestones that make a ray.
 MILESTONES = 5

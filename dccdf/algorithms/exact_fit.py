@@ -33,16 +33,17 @@ ROUNDING_RESIDUAL = 1e-14
 MAX_COMPLETION_ROUNDS = 12
 #: A round adds up to this fraction of the rank as columns, so that the support stays sparse.
 COLUMNS_ADDED_PER_RANK = 0.05
-#: It may add this many however small the rank is.
+#: The number of columns that a round may add, however small the rank is.
 MIN_COLUMNS_ADDED = 3
-#: It passes over a column whose correlation with the residual is this many times below the best.
+#: A round skips a column whose correlation with the residual is below
+#: the largest correlation / MAX_CORRELATION_RATIO.
 MAX_CORRELATION_RATIO = 10
 #: A round must cut the residual to this fraction, or its columns were not the missing ones.
 REQUIRED_ROUND_REDUCTION = 0.9
 #: Added columns fit the data's rounding too. So a fit that is accurate enough already takes them
 #: only if they cut its residual to this fraction.
 REQUIRED_TOTAL_REDUCTION = 1e-2
-#: An entry is pruned as noise unless its effect is this many times the residual.
+#: An entry is pruned as noise if its effect on the fit is below MIN_SIGNAL_TO_NOISE·‖residual‖.
 MIN_SIGNAL_TO_NOISE = 10.0
 #: A column lies in a span if projecting it there shortens it by less than this fraction.
 SPAN_TOLERANCE = 1e-12

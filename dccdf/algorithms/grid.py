@@ -21,16 +21,18 @@ from dccdf.problem.form import Point
 
 #: The default grid ends at this fraction of the top's threshold. For ℓ1, lam falls as much.
 DEFAULT_THRESHOLD_RATIO = 1e-3
-#: The top is bracketed by dividing lam by this factor, from this factor above an estimate.
+#: The search for the grid's largest lam begins at BRACKET_FACTOR times an estimate of it, and
+#: divides lam by BRACKET_FACTOR until the solution changes.
 BRACKET_FACTOR = 10.0
-#: If the solution has not changed after this many divisions, it is taken not to depend on lam.
+#: The most such divisions. A solution that is still the same is taken not to depend on lam.
 MAX_BRACKET_STEPS = 12
 #: Geometric bisections of the bracket, which find the top to within 2%.
 BISECTIONS = 7
 #: A solution differs from the sparsest one if its loss is lower by this fraction. Probes are too
 #: rough to resolve less.
 MIN_LOSS_DECREASE = 1e-2
-#: On the way to the bottom, each solve divides lam and the threshold by at least this factor.
+#: The least ratio of one lam to the next, and of their thresholds, in the search for the grid's
+#: smallest lam.
 MIN_STEP_FACTOR = 1.5
 #: The lowest threshold, in standard errors of an entry. It leaves room for correlated entries.
 MIN_THRESHOLD_IN_ERRORS = 0.03
