@@ -27,6 +27,8 @@ from dccdf.problem.subproblem import Majorant, Solution
 
 #: With more equalities or columns than this, a cold simplex solve can take minutes.
 SIMPLEX_ROWS, SIMPLEX_COLUMNS = 600, 10_000
+#: The limit on pivots is MAX_PIVOTS·(rows + columns). A solve that passes it is cycling.
+MAX_PIVOTS = 10
 
 
 class _Parametric(Engine):
@@ -91,6 +93,7 @@ class Simplex(_Parametric):
         lower[np.setdiff1d(np.arange(self._q.size), split)] = -np.inf
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("simplex_iteration_limit", MAX_PIVOTS * sum(matrix.shape))
         for side in ("primal", "dual"):
             highs.setOptionValue(f"{side}_feasibility_tolerance", FEASIBLE / 100)
         highs.addVars(lower.size, lower, np.full(lower.size, np.inf))
