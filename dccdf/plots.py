@@ -20,6 +20,7 @@ from dccdf.numerics import Array
 from dccdf.penalties import Penalty
 from dccdf.recovery import Path
 from dccdf.selection import Selection
+from dccdf.tables import distinct_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,7 +71,7 @@ def cdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **styl
     """
     t = _magnitudes(J, upto)
     ax = _axes(ax, "$t$", "$F(t)$")
-    ax.plot(t, J.cdf(t), **{"label": repr(J), **style})
+    ax.plot(t, J.cdf(t), **{"label": _label(J, ax), **style})
     return ax
 
 
@@ -98,7 +99,7 @@ def pdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **styl
     if (poles := t[np.isinf(f)]).size:
         f = np.where(f <= np.percentile(f[np.isfinite(f)], CEILING), f, np.nan)
     ax = _axes(ax, "$t$", "$f(t)$")
-    (line,) = ax.plot(t, f, **{"label": repr(J), **style})
+    (line,) = ax.plot(t, f, **{"label": _label(J, ax), **style})
     for pole in poles:
         ax.axvline(pole, ymax=0.97, color=line.get_color(), ls=":", marker="^", markevery=[1])
     return ax
@@ -252,16 +253,17 @@ def scores(result: Selection, *, ax: Axes | None = None, **style: Any) -> Axes:
     has_scales, most = any(s.family for s in result.scores), result.scores[0].count
     ax = _axes(ax, "scale" if has_scales else "rank", "score over ℓ1's, dB")
     ax.set_xscale("log") if has_scales else ax.locator_params("x", integer=True)
+    chosen = result.name_of(result.penalty)
     curves: dict[int, list[tuple[float, ...]]] = {}
     for rank, s in enumerate(result.scores, 1):
-        marks = s.count < most, s.penalty == result.penalty, rank - 1
+        marks = s.count < most, result.name_of(s.penalty) == chosen, rank - 1
         curves.setdefault(id(s.family or s.penalty), []).append(
             (s.scale or rank, s.gain, s.gain_error, *marks)
         )
     for index, points in enumerate(curves.values()):
         x, gain, error, is_early, is_chosen, places = np.transpose(sorted(points))
         first, color = result.scores[int(places[0])], f"C{index}"
-        label = re.sub(r"(, )?scale=1\.0\)$", ")", repr(first.family or first.penalty))
+        label = re.sub(r"(, )?scale=1\.0\)$", ")", result.name_of(first.family or first.penalty))
         if has_scales and first.family is None:
             ax.axhline(gain[0], color=color, ls="-" if is_chosen[0] else "--", label=label)
             continue
@@ -373,6 +375,11 @@ def phase_diagram(
     ax.locator_params(integer=True)
     ax.set_title(name)
     return ax
+
+
+def _label(J: Penalty, ax: Axes) -> str:
+    """Return the penalty's name, with a number if another curve has that label."""
+    return distinct_label(repr(J), ax.get_legend_handles_labels()[1])
 
 
 def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:

@@ -214,11 +214,16 @@ class ExactFit:
         is_affordable = not system.is_operator and m * m * N <= propagation.MAX_WORK
         return bool(is_affordable and self.form.bends and m < N and system.y.any())
 
-    def guess(self, x: Array, rng: np.random.Generator | None) -> Array:
+    def guess(
+        self,
+        x: Array,
+        rng: np.random.Generator | None,
+        iterations: int = propagation.MAX_ITERATIONS,
+    ) -> Array:
         """Return x with z at its posterior mean. With `rng`, the prior is perturbed at random."""
         box = [self._z_of(self.form.bounds.lower), self._z_of(self.form.bounds.upper)]
-        sparse = self.sparse
-        z = propagation.posterior_mean(sparse.system, sparse.groups, self.penalised, box, rng)
+        system, groups = self.sparse.system, self.sparse.groups
+        z = propagation.posterior_mean(system, groups, self.penalised, box, rng, iterations)
         return self._x_with(z, x)
 
     def _z_of(self, x: Array) -> Array:

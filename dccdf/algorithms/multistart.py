@@ -13,7 +13,7 @@ from dccdf.algorithms.progress import Progress
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import Run, engines_for, random_stream
 from dccdf.algorithms.starts import from_guess, from_l1, from_random, from_start
-from dccdf.engines.choice import is_large
+from dccdf.engines.choice import Fallbacks, is_large
 from dccdf.numerics import Array
 from dccdf.parallel import run_tasks, workers
 from dccdf.penalties.surrogates import check_kind
@@ -42,11 +42,13 @@ def multistart(
     seeks_signal: bool = False,
     deadline: float | None = None,
     progress: Progress | None = None,
+    engines: Fallbacks | None = None,
 ) -> Outcome:
     """Return the best outcome of all the runs, with the steps of them all.
 
     For a caller who `seeks_signal`, a sparse exact fit always ends the restarts. The `deadline`
-    and the `progress` are by default those of the options.
+    and the `progress` are by default those of the options. The first run may be given `engines`
+    that are warm from a like model.
     """
     for term in model.form.terms:
         check_kind(term.penalty, options.surrogate)
@@ -59,8 +61,8 @@ def multistart(
         first = search(options, 0, start, switches, progress)
         return _with_restarts(first, search, options, progress, until_final=True)
 
-    model = _sized(model, model.form, options)
-    run = Run(model, options, deadline, progress=progress)
+    model = sized(model, model.form, options)
+    run = Run(model, options, deadline, engines=engines, progress=progress)
     best = outcome_of(run, from_l1 if start is None else partial(from_start, x=start))
     around = model.form.scaling.centre if best.best is None else best.best.point.x
     if options.heuristics:
@@ -183,7 +185,7 @@ def _search_under_budgets(
     """Make one run on a model with budgets or floors. A worker finds the switches anew."""
     switches = switches or Switches.of(model)
     assert switches is not None
-    relaxed = _sized(switches.relaxed, switches.relaxed.form, options)
+    relaxed = sized(switches.relaxed, switches.relaxed.form, options)
 
     def work(run: Run) -> Outcome:
         if index:
@@ -192,7 +194,7 @@ def _search_under_budgets(
         return search.solve(start, random=index > 0)
 
     run = Run(
-        _sized(model, relaxed.form, options),
+        sized(model, relaxed.form, options),
         options,
         deadline,
         name=f"restart {index}" if index else "search",
@@ -203,7 +205,7 @@ def _search_under_budgets(
     return outcome_of(run, work)
 
 
-def _sized(model: Model, solved: Form, options: Options) -> Model:
+def sized(model: Model, solved: Form, options: Options) -> Model:
     """Return the model, with a looser tolerance if the form that the engines get is large."""
     if not is_large(solved, options.settings):
         return model

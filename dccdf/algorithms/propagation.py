@@ -95,6 +95,7 @@ def posterior_mean(
     penalised: Array,
     box: Sequence[Array],
     rng: np.random.Generator | None,
+    iterations: int,
 ) -> Array:
     """Return EP's estimate of z, for box[0] ≤ z ≤ box[1].
 
@@ -120,7 +121,7 @@ def posterior_mean(
     sites = _Moments(np.zeros(N), np.full(N, density))
     mean = np.zeros(N)
     ridge = MIN_VARIANCE * np.eye(m) * np.mean(A**2)
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(iterations):
         try:
             cavity = _cavity(A, y, sites, ridge)
         except np.linalg.LinAlgError:

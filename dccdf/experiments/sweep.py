@@ -17,6 +17,7 @@ from dccdf.numerics import Array
 from dccdf.parallel import run_tasks
 from dccdf.penalties import Penalty
 from dccdf.recovery import recover
+from dccdf.tables import distinct_label
 
 
 def sweep(
@@ -133,9 +134,10 @@ def _named(methods: Any) -> dict[str, Method]:
             raise TypeError(
                 f"A method is a penalty, such as dccdf.L1(), or a function of A and y: {method!r}."
             )
-        if name in named:
-            raise ValueError(f"Two methods are called {name}. Name them, in a dict.")
-        named[name] = partial(recover, penalty=method) if isinstance(method, Penalty) else method
+        if pairs.count((name, method)) > 1:
+            raise ValueError(f"Two methods are called {name}, and are the same. Leave one out.")
+        function = partial(recover, penalty=method) if isinstance(method, Penalty) else method
+        named[distinct_label(name, named)] = function
     if not named:
         raise ValueError("methods is empty.")
     return named

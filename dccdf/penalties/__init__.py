@@ -17,6 +17,7 @@ from dccdf.penalties.catalogue.piecewise import L0, MCP, SCAD, CappedL1, UQuadra
 from dccdf.penalties.custom.penalty import folded, from_cdf, from_pdf
 from dccdf.penalties.custom.sample import from_sample
 from dccdf.penalties.scales import stretched
+from dccdf.penalties.tabulated import Tabulated
 
 __all__ = [
     "GERF",
@@ -38,6 +39,7 @@ __all__ = [
     "Lp",
     "Penalty",
     "Rayleigh",
+    "Tabulated",
     "UQuadratic",
     "Weibull",
     "folded",

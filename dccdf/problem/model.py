@@ -13,6 +13,7 @@ import numpy as np
 from dccdf.cvxpy_api import OperatorProduct
 from dccdf.expressions import Evaluation, domains, nodes, variables_of
 from dccdf.numerics import FEASIBLE, PRECISION, Array
+from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import bends
 from dccdf.problem import rules, scaling
 from dccdf.problem.canonicalize import Canonicalizer
@@ -114,6 +115,16 @@ class Model:
         )
         new = self.changed(terms=terms)
         new.parameters = ((parameter, lam),)
+        return new
+
+    def with_penalty(self, penalty: Penalty, objective: cp.Minimize) -> "Model":
+        """Return the model with an objective that differs only in the scale of its one penalty."""
+        terms = tuple(
+            replace(term, penalty=penalty) if term.coefficients is None else term
+            for term in self.form.terms
+        )
+        new = self.changed(terms=terms)
+        new.problem = cp.Problem(objective, self.problem.constraints)
         return new
 
     def changed(self, **fields: Any) -> "Model":

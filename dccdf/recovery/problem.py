@@ -37,6 +37,8 @@ class Recovery:
     weights: Array
     constraints: Constraints | None
     noise: float | None = None
+    #: Penalties that take the place of `penalty`, each with the indices of its entries.
+    by_group: tuple[tuple[Penalty, Array], ...] = ()
 
     @classmethod
     def of(cls, A: Any, y: Any, penalty: Any, weights: Any, constraints: Any) -> "Recovery":
@@ -53,43 +55,61 @@ class Recovery:
             return replace(self, weights=self.weights * check_amount(lam, "lam"))
         return replace(self, noise=check_amount(0.0 if noise is None else noise, "noise"))
 
-    def sides(self) -> tuple[cp.Variable, cp.Expression, Array]:
-        """Return a new variable z, the expression Az, and y, which is real if both can be."""
+    def sides(self, z: cp.Variable | None = None) -> tuple[cp.Variable, cp.Expression, Array]:
+        """Return z, by default a new variable, with Az, and y, which is real if both can be."""
         A, y = self.system.A, self.system.y
-        z = cp.Variable(self.weights.size, name="z", complex=np.iscomplexobj(y))
+        if z is None:
+            z = cp.Variable(self.weights.size, name="z", complex=np.iscomplexobj(y))
         image = (Operator(A) if self.system.is_operator else A) @ z
         return z, image, y if image.is_complex() or y.imag.any() else y.real
 
     def model(self, options: Options, *, parametric: bool = False) -> Model:
         """Return the model, whose first variable is z. A parameter may multiply the penalty."""
         z, image, y = self.sides()
-        objective = self.penalty(z, self.weights)
-        parameters: Any = ()
-        if parametric:
-            lam = cp.Parameter(nonneg=True)
-            objective, parameters = lam * objective, ((lam, 1.0),)
-        if self.noise is None:
-            objective, fits = objective + cp.sum_squares(image - y) / 2, []
-        else:
+        lam = cp.Parameter(nonneg=True) if parametric else None
+        fits = []
+        if self.noise is not None:
             fits = [cp.norm(image - y) <= self.noise if self.noise else image == y]
         problem = cp.Problem(
-            cp.Minimize(objective), fits + checked_constraints(self.constraints, z)
+            self._objective(z, image, y, lam), fits + checked_constraints(self.constraints, z)
         )
+        parameters = () if lam is None else ((lam, 1.0),)
         return Model(problem, self.precision, options.tolerance, parameters)
+
+    def rescaled(self, model: Model) -> Model:
+        """Return the model, given the one for the same penalty at another scale."""
+        return model.with_penalty(self.penalty, self._objective(*self.sides(model.variables[0])))
+
+    def _objective(
+        self, z: cp.Variable, image: cp.Expression, y: Array, lam: cp.Parameter | None = None
+    ) -> cp.Minimize:
+        if self.by_group:
+            total = sum(J(z[entries], self.weights[entries]) for J, entries in self.by_group)
+        else:
+            total = self.penalty(z, self.weights)
+        if lam is not None:
+            total = lam * total
+        if self.noise is None:
+            total = total + cp.sum_squares(image - y) / 2
+        return cp.Minimize(total)
+
+    def consistent(self) -> "Recovery":
+        """Return it without the part of y that no z fits only by the precision of the data."""
+        system, outside = self.system, self._unreachable
+        if self.noise == 0 and np.linalg.norm(outside) > ROUNDING * system.norm:
+            return replace(self, system=System(system.A, system.y - outside))
+        return self
 
     def solve(self, options: Options, start: Array | None) -> tuple[Outcome, Result]:
         """Return the outcome, with the result to report."""
-        system, model, outside = self.system, self.model(options), self._unreachable
-        least = float(np.linalg.norm(outside))
+        system, stated = self.system, self.model(options)
         if message := self.infeasibility():
             outcome = Outcome(Status.INFEASIBLE, message, warns=True)
-            return outcome, result_of(outcome, model)
-        stated = model
-        if self.noise == 0 and least > ROUNDING * system.norm:  # only by the data's precision
-            model = replace(self, system=System(system.A, system.y - outside)).model(options)
-        x = None if start is None else model.pack({id(model.variables[0]): start})
+            return outcome, result_of(outcome, stated)
+        consistent = self.consistent()
+        model = stated if consistent is self else consistent.model(options)
         shown = options.showing(lambda x: model.values(x)[0])
-        outcome = multistart(model, shown, x, seeks_signal=True)
+        outcome = multistart(model, shown, packed(model, start), seeks_signal=True)
         is_exact = self.noise == 0 and outcome.status == Status.SOLVER_ERROR
         if is_exact and system.equilibrated()[0].rank < min(system.A.shape):
             advice = " A is ill-conditioned: a small noise= would be better posed."
@@ -127,6 +147,11 @@ class Recovery:
         terms = absolute_product(system.adjoint.dot, residual)
         is_least = abs(system.adjoint @ residual) <= rounding_of(self.precision) * terms
         return residual * is_least.all()
+
+
+def packed(model: Model, z: Array | None) -> Array | None:
+    """Return the model's x for a value of its first variable, or None for None."""
+    return None if z is None else model.pack({id(model.variables[0]): z})
 
 
 def result_with_x(outcome: Outcome, model: Model) -> Result:

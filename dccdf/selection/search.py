@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,10 @@ from dccdf.numerics import FEASIBLE, Array
 from dccdf.parallel import run_tasks
 from dccdf.penalties import L1, Penalty
 from dccdf.penalties.scales import has_scale, knee, stretched
-from dccdf.penalties.surrogates import has_pole
+from dccdf.selection.candidates import Candidate, compared, ranked_scores
+from dccdf.selection.chains import Chain, solve_in_turn
 from dccdf.selection.result import Score
-from dccdf.selection.trials import Trial, attempt
+from dccdf.selection.trials import Trial
 
 #: The data's size is the magnitude of this rank in the ℓ1 solution, as a share of the rows. They
 #: pin down about that many entries, so a penalty should level off near the least of those.
@@ -29,40 +29,30 @@ CONTENDERS, TRAILING = 5, 2.5
 REFINED = 2
 
 
-@dataclass(eq=False)
-class Candidate:
-    """A penalty, and its losses and solutions in each trial so far."""
-
-    penalty: Penalty
-    family: Penalty | None = None
-    scale: float | None = None
-    losses: dict[Trial, Array] = field(default_factory=dict)
-    solutions: dict[Trial, Array] = field(default_factory=dict)
-    failure: str = ""
-
-
-@dataclass(eq=False)
-class Chain:
-    """A family's candidates in one trial, from wide to narrow. Each begins where the last ended."""
-
-    trial: Trial
-    candidates: list[Candidate]
-    start: Array | None = None
-    done: int = 0
-    #: Whether the start is the solution at a scale nearby.
-    is_near: bool = False
-
-
 class Search:
     """Keeps the scores as they come, so that an interrupt loses none. `bar` counts the solves."""
 
-    def __init__(self, trials: list[Trial], options: Options, n_jobs: int | None, bar: Any) -> None:
+    def __init__(
+        self, trials: Sequence[Trial], options: Options, n_jobs: int | None, bar: Any
+    ) -> None:
         self._trials, self._options, self._n_jobs, self._bar = trials, options, n_jobs, bar
         self.baseline = Candidate(L1())
         self.candidates = [self.baseline]
 
-    def run(self, penalties: Sequence[Penalty], scales: Any, first: int) -> None:
-        """Score the penalties at `scales`, which is a list, "auto" or None."""
+    def run(self, penalties: Sequence[Penalty], scales: Any, first: int) -> bool:
+        """Score the penalties at `scales`, which is a list, "auto" or None.
+
+        All are scored in the `first` few trials. Return False if Ctrl-C cut the scoring short.
+        """
+        try:
+            self._score(penalties, scales, first)
+        except KeyboardInterrupt:
+            if not self.scores():
+                raise
+            return False
+        return True
+
+    def _score(self, penalties: Sequence[Penalty], scales: Any, first: int) -> None:
         count = len(penalties) * (SCALES if isinstance(scales, str) else len(scales or [1]))
         first = min(first, len(self._trials))
         later = len(self._trials) - first
@@ -85,12 +75,7 @@ class Search:
 
     def scores(self) -> tuple[Score, ...]:
         """Return those of the candidates that have any, the best first."""
-        scores = []
-        for c in (c for c in self.candidates if c.losses and not c.failure):
-            figures = *_compared(c), *_compared(c, self.baseline)
-            count = sum(losses.size for losses in c.losses.values())
-            scores.append(Score(c.penalty, c.family, c.scale, *figures, count))
-        return tuple(sorted(scores, key=lambda score: (-score.count, -round(score.gain, 2))))
+        return ranked_scores(self.candidates, self.baseline)
 
     def solutions(self, penalty: Penalty) -> list[Array]:
         return [z for c in self.candidates if c.penalty is penalty for z in c.solutions.values()]
@@ -125,7 +110,7 @@ class Search:
         *others, last = family
         if last.failure or not (last.family and last.scale) or len(family) == MOST_SCALES:
             return False
-        if any(_compared(last, other)[0] < LEADING for other in others if not other.failure):
+        if any(compared(last, other)[0] < LEADING for other in others if not other.failure):
             return False
         scale = _rounded(last.scale / 2)
         family.append(Candidate(stretched(last.family, scale), last.family, scale))
@@ -140,10 +125,10 @@ class Search:
             alive = [c for c in family if c.scale and not c.failure]
             whole = [c for c in alive if len(c.losses) == len(trials)]
             if whole and len(alive) > 1:
-                place = alive.index(best := max(whole, key=lambda c: _compared(c)[0]))
+                place = alive.index(best := max(whole, key=lambda c: compared(c)[0]))
                 sides = alive[max(place - 1, 0) : place] + alive[place + 1 : place + 2]
-                other = max(sides, key=lambda c: (c in whole, _compared(c, best)[0]))
-                pairs.append((-_compared(best)[0], len(pairs), best, other))
+                other = max(sides, key=lambda c: (c in whole, compared(c, best)[0]))
+                pairs.append((-compared(best)[0], len(pairs), best, other))
         chains = []
         for *_, best, other in sorted(pairs)[:REFINED]:
             scale = _rounded(np.sqrt(best.scale * other.scale))
@@ -154,8 +139,8 @@ class Search:
 
     def _contenders(self) -> list[Candidate]:
         alive = [c for c in self.candidates[1:] if not c.failure]
-        alive.sort(key=lambda candidate: -_compared(candidate)[0])
-        gaps = [_compared(alive[0], candidate) for candidate in alive[:CONTENDERS]]
+        alive.sort(key=lambda candidate: -compared(candidate)[0])
+        gaps = [compared(alive[0], candidate) for candidate in alive[:CONTENDERS]]
         return [c for c, (gap, by) in zip(alive, gaps, strict=False) if not gap > TRAILING * by]
 
     def _chains(self, families: list[list[Candidate]], trials: list[Trial]) -> list[Chain]:
@@ -169,41 +154,18 @@ class Search:
         ]
 
     def _follow(self, chains: list[Chain]) -> None:
-        """Take every chain to its end. Their next solves make a round, which may run on workers."""
-        while busy := [chain for chain in chains if chain.done < len(chain.candidates)]:
-            with closing(run_tasks(attempt, list(map(self._task, busy)), self._n_jobs)) as answers:
-                for chain, z in zip(busy, answers, strict=True):
-                    candidate, chain.done = chain.candidates[chain.done], chain.done + 1
-                    if isinstance(z, np.ndarray):
-                        candidate.losses[chain.trial] = chain.trial.losses(z)
-                        chain.start = candidate.solutions[chain.trial] = z
-                        chain.is_near = True
-                    else:
-                        candidate.failure = z if isinstance(z, str) else repr(z)
-                    self._bar.update()
-
-    def _task(self, chain: Chain) -> tuple[Trial, Penalty, Array | None, Options]:
-        """The next scale is a short step of continuation. The first, or a pole, needs them all."""
-        penalty, options = chain.candidates[chain.done].penalty, self._options
-        is_far = not chain.is_near or has_pole(penalty)
-        options = replace(options, continuation=is_far and options.narrows)
-        return chain.trial, penalty, chain.start, options
+        """Take every chain to its end. They may run on workers."""
+        busy = [chain for chain in chains if chain.pending]
+        tasks = [chain.task(self._options) for chain in busy]
+        with closing(run_tasks(solve_in_turn, tasks, self._n_jobs)) as answers:
+            for chain, own in zip(busy, answers, strict=True):
+                count = len(chain.pending)
+                chain.record([repr(own)] * count if isinstance(own, Exception) else own)
+                self._bar.update(count)
 
     def _expect(self, solves: int) -> None:
         """Tell the bar how many are to come, beside the last one on all the rows."""
         self._bar.total = self._bar.n + solves + 1
-
-
-def _compared(one: Candidate, other: Candidate | None = None) -> tuple[float, float]:
-    """Return a score, less another's in the same trials, and the standard error of that."""
-    trials = [trial for trial in one.losses if other is None or trial in other.losses]
-
-    def influences(candidate: Candidate) -> Array:
-        return trials[0].influences(np.hstack([candidate.losses[trial] for trial in trials]))
-
-    values = influences(one) - (0 if other is None else influences(other))
-    error = values.std(ddof=1) / np.sqrt(values.size) if values.size > 1 else np.nan
-    return float(values.mean()), float(error)
 
 
 def _rounded(scale: float) -> float:

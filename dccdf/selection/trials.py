@@ -2,16 +2,16 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dccdf.algorithms.options import Options
-from dccdf.algorithms.reporting import failure_message
-from dccdf.algorithms.result import Status
+from dccdf.algorithms.stopping import ROUGH_TOL
 from dccdf.numerics import Array
-from dccdf.penalties import Penalty
 from dccdf.penalties.checks import as_numbers
+from dccdf.pickling.fields import Stored
 from dccdf.problem.affine import product, selection
 from dccdf.problem.least_squares import System
 from dccdf.recovery.problem import Recovery
@@ -29,12 +29,13 @@ DECIBELS = 10 / np.log(10)
 
 
 @dataclass(frozen=True, eq=False)
-class Fold:
+class Fold(Stored):
     """Solve without some rows, and predict those."""
 
     whole: Recovery
     held: Array
 
+    @cached_property
     def problem(self) -> Recovery:
         whole, (A, y) = self.whole, (self.whole.system.A, self.whole.system.y)
         kept = np.setdiff1d(np.arange(y.size), self.held)
@@ -55,13 +56,14 @@ class Fold:
 
 
 @dataclass(frozen=True, eq=False)
-class Example:
+class Example(Stored):
     """Measure a known signal, and recover it."""
 
     whole: Recovery
     x: Array
     noise: Array
 
+    @cached_property
     def problem(self) -> Recovery:
         A = self.whole.system.A
         return replace(self.whole, system=System(A, A @ self.x + self.noise))
@@ -78,21 +80,30 @@ class Example:
 Trial = Fold | Example
 
 
-def folds(whole: Recovery, rng: np.random.Generator) -> list[Trial]:
-    """Return disjoint folds at random."""
+def testable(whole: Recovery) -> Recovery:
+    """Return the problem with rows that can be held out, or raise ValueError if it has too few.
+
+    An equality has no units, so it is scaled to length 1. One that others imply would test nothing.
+    """
     count = whole.system.y.size
-    if whole.noise == 0:  # an equality has no units, and one that others imply would test nothing
+    if whole.noise == 0:
         whole = replace(whole, system=whole.system.equilibrated()[0].independent())
     if (m := whole.system.y.size) < FOLDS:
         raise ValueError(
             f"A has {m}{' independent' * (m < count)} rows, too few to hold any out: "
             f"that takes {FOLDS}. Pass examples as signals=, or call recover."
         )
-    parts = np.array_split(rng.permutation(m), FOLDS)[: -(-ROWS * FOLDS // m)]
+    return whole
+
+
+def folds(whole: Recovery, rng: np.random.Generator, count: int = FOLDS) -> list[Fold]:
+    """Split a `testable` problem's rows at random into `count` folds, and return enough of them."""
+    m = whole.system.y.size
+    parts = np.array_split(rng.permutation(m), count)[: -(-ROWS * count // m)]
     return [Fold(whole, held[: 2 * ROWS]) for held in parts]
 
 
-def examples(whole: Recovery, signals: Any, rng: np.random.Generator) -> list[Trial]:
+def examples(whole: Recovery, signals: Any, rng: np.random.Generator) -> list[Example]:
     """Return a trial for each signal, with normal noise of the length that the problem allows."""
     (m, N), kind = whole.system.A.shape, whole.system.y.dtype
     shapes = list(map(np.shape, signals)) if isinstance(signals, list | tuple) else []
@@ -119,13 +130,6 @@ def examples(whole: Recovery, signals: Any, rng: np.random.Generator) -> list[Tr
     return [Example(whole, x, noise) for x, noise in zip(X, noises, strict=True)]
 
 
-def attempt(task: tuple[Trial, Penalty, Array | None, Options]) -> Array | str:
-    """Return a trial's solution under a penalty and from a start, or why there is none."""
-    trial, penalty, start, options = task
-    outcome, result = replace(trial.problem(), penalty=penalty).solve(options, start)
-    if outcome.error is not None:
-        raise outcome.error
-    is_usable = outcome.status in (Status.CONVERGED, Status.MAX_ITERS, Status.TIME_LIMIT)
-    if is_usable and result.x is not None:
-        return result.x
-    return failure_message(outcome) or f"{outcome.status}: {outcome.message}"
+def scoring_options(options: Options) -> Options:
+    """Return the options of a solve that is only scored: rough, silent, and without restarts."""
+    return replace(options, tol=max(options.tol, ROUGH_TOL), restarts=0, callback=None, n_jobs=1)

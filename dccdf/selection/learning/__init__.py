@@ -1,0 +1,1 @@
+"""Learn a CDF from the measurements, by message passing."""

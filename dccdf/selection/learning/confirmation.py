@@ -1,0 +1,59 @@
+"""Confirm on held-out rows that learning beats ℓ1.
+
+Message passing assumes a random A, and cannot itself tell whether that holds. So the CDFs are
+learnt again without a fold of the rows, and have to predict those rows better than ℓ1 does.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dccdf.algorithms.options import Options
+from dccdf.numerics import Array
+from dccdf.penalties import L1
+from dccdf.recovery.problem import Recovery
+from dccdf.selection.candidates import Candidate, compared, ranked_scores
+from dccdf.selection.chains import solve_once
+from dccdf.selection.groups import Groups
+from dccdf.selection.learning.problem import with_learnt_cdfs
+from dccdf.selection.learning.vamp import LearningError
+from dccdf.selection.result import Score
+from dccdf.selection.trials import folds
+
+#: The number of folds. They are larger than a tournament's, so that one is usually enough.
+FOLDS = 4
+
+
+def confirm(
+    penalty: Any,
+    whole: Recovery,
+    groups: Groups | None,
+    options: Options,
+    rng: np.random.Generator,
+) -> tuple[Score, ...]:
+    """Return the scores of the learnt penalty and of ℓ1, or raise `LearningError` if it loses.
+
+    Folds are added until the two differ by more than a standard error.
+    """
+    learnt, baseline = Candidate(penalty), Candidate(L1())
+    for fold in folds(whole, rng, FOLDS):
+        learnt.record(fold, _learnt_solution(fold.problem, groups, options, rng))
+        baseline.record(fold, solve_once(replace(fold.problem, penalty=L1()), options))
+        if failure := learnt.failure or baseline.failure:
+            raise LearningError(f"a solve without the held-out rows failed ({failure})")
+        gain, error = compared(learnt, baseline)
+        if abs(gain) > error:
+            break
+    if not gain > 0:
+        raise LearningError(f"it predicted held-out rows {-gain:.1f} dB worse than l1")
+    return ranked_scores([learnt, baseline], baseline)
+
+
+def _learnt_solution(
+    problem: Recovery, groups: Groups | None, options: Options, rng: np.random.Generator
+) -> Array | str:
+    learnt = with_learnt_cdfs(problem, groups, rng)
+    if problem.noise == 0 and problem.constraints is None and np.ptp(problem.weights) == 0:
+        return learnt.start  # the model has nothing that message passing left out
+    return solve_once(learnt.problem, options, learnt.start)
