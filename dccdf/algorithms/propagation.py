@@ -140,7 +140,7 @@ def _cavity(A: Array, y: Array, sites: _Moments, ridge: Array) -> _Moments:
     weighted = A * np.sqrt(sites.variance)
     factor = np.linalg.cholesky(weighted @ weighted.T + ridge)
     inverse_factor, _ = la.lapack.dtrtri(factor, lower=True)
-    whitened = inverse_factor @ A
+    whitened = la.blas.dtrmm(1.0, inverse_factor, A.T, side=1, lower=True, trans_a=True).T
     whitened_residual = inverse_factor @ (y - A @ sites.mean)
     precision = np.maximum(np.einsum("ij,ij->j", whitened, whitened), MIN_VARIANCE)
     return _Moments(

@@ -14,13 +14,19 @@ from dccdf.penalties import L0
 from dccdf.recovery.problem import Recovery
 from dccdf.selection.groups import Groups
 from dccdf.selection.learning.confirmation import confirm
-from dccdf.selection.learning.problem import NAME, LearntProblem, with_learnt_cdfs
+from dccdf.selection.learning.problem import LearntProblem, with_learnt_cdfs
 from dccdf.selection.learning.vamp import LearningError
-from dccdf.selection.result import Selection
+from dccdf.selection.result import Score, Selection
 from dccdf.selection.search import Search
 from dccdf.selection.sparse_fit import SparseProbe
 from dccdf.selection.tournament import default_candidates, hold_tournament
 from dccdf.selection.trials import folds, scoring_options, testable
+
+#: With fewer rows, message passing misses a few in a hundred of the signals that `L0` finds.
+FEW_ROWS = 128
+#: A score, in decibels, at which half of the held-out power is predicted. A penalty that scores
+#: less has recovered little, and may have missed a sparse signal whatever the number of rows.
+POOR_SCORE = 3.0
 
 
 class DefaultChoice:
@@ -30,12 +36,12 @@ class DefaultChoice:
         self, whole: Recovery, groups: Groups | None, scales: Any, options: Options, bar: Any
     ) -> None:
         self._whole, self._groups, self._scales = whole, groups, scales
-        self._options, self._bar = options, bar
+        self._options, self._rough, self._bar = options, scoring_options(options), bar
         self._testable = testable(whole)
         self._folds = folds(self._testable, np.random.default_rng(options.seed))
-        self._rng = random_stream(options, 1)
-        exact = replace(scoring_options(options), tol=options.tol)
-        self._probe = SparseProbe(whole, exact) if whole.noise == 0 else None
+        self._probe = None
+        if whole.noise == 0:
+            self._probe = SparseProbe(whole, replace(self._rough, tol=options.tol))
 
     def make(self) -> tuple[Selection, Outcome]:
         """Return the selection, and the outcome of its solve on all the rows."""
@@ -43,56 +49,63 @@ class DefaultChoice:
             return self._by_learning()
         except LearningError as error:
             reason = str(error)
-        if self._probe and (fit := self._probe.thorough()) is not None:
-            return self._exact(fit)
+        if self._probe and self._probe.thorough is not None:
+            return self._exact(self._probe.thorough)
         whole, scales = self._whole, self._scales or "auto"
         selection, outcome = hold_tournament(
             whole, self._folds, default_candidates(whole), scales, self._options, self._bar
         )
-        message = f"A tournament was held, and no CDF was learnt: {reason}."
+        message = f"No CDF was learnt, so a tournament was held: {reason}."
         return self._for_all_groups(replace(selection, message=message)), outcome
 
     def _by_learning(self) -> tuple[Selection, Outcome]:
-        """Learn the CDFs, unless the signal turns out to be exactly sparse."""
+        """Learn the CDFs and confirm them, unless the signal turns out to be exactly sparse."""
+        self._check_that_learning_applies()
+        probe, rng = self._probe, random_stream(self._options, 1)
+        learnt = with_learnt_cdfs(self._testable, self._groups, rng)
+        if probe and (fit := probe.near(learnt.start)) is not None:
+            return self._exact(fit)
+        if probe and (fit := probe.quick()) is not None:
+            return self._exact(fit)
+
+        scores = confirm(learnt.penalty, self._testable, self._groups, self._rough, rng)
+        is_doubtful = self._testable.system.y.size < FEW_ROWS or scores[0].snr < POOR_SCORE
+        if probe and is_doubtful and probe.thorough is not None:
+            return self._exact(probe.thorough)
+        return self._learnt(learnt, scores)
+
+    def _check_that_learning_applies(self) -> None:
         if self._whole.noise is None:
             raise LearningError("learning needs noise= in place of lam=")
         if self._scales is not None:
             raise LearningError("scales= asks for the default families")
         if not self._options.heuristics:
             raise LearningError("heuristics=False rules out a start from message passing")
-        learnt = with_learnt_cdfs(self._testable, self._groups, self._rng)
-        if self._probe:
-            fit = self._probe.near(learnt.start)
-            if fit is not None or (fit := self._probe.quick()) is not None:
-                return self._exact(fit)
-        return self._confirmed(learnt)
 
-    def _confirmed(self, learnt: LearntProblem) -> tuple[Selection, Outcome]:
-        """Solve under the learnt CDFs, if held-out rows confirm them."""
-        rough = scoring_options(self._options)
-        scores = confirm(learnt.penalty, self._testable, self._groups, rough, self._rng)
+    def _learnt(
+        self, learnt: LearntProblem, scores: tuple[Score, ...]
+    ) -> tuple[Selection, Outcome]:
+        """Solve the caller's problem under the learnt CDFs."""
         stated = replace(learnt.problem, system=self._whole.system)
         outcome, result = stated.solve(self._options, learnt.start)
         if outcome.status == Status.SOLVER_ERROR:
-            raise LearningError(f"the solve under it failed ({outcome.message})")
-        name = NAME if self._groups is None else f"{NAME}s of {len(self._groups.labels)} groups"
+            raise LearningError(f"the solve under the learnt one failed ({outcome.message})")
         selection = Selection(
             learnt.penalty,
             result,
             scores,
             is_learnt=True,
             message="It was learnt from the measurements, and confirmed on held-out rows.",
-            _names=((learnt.penalty, name),),
+            _names=((learnt.penalty, learnt.name),),
         )
         return selection, outcome
 
     def _exact(self, fit: Array) -> tuple[Selection, Outcome]:
         """Choose `L0`, and score it on one fold only."""
-        rough = scoring_options(self._options)
-        search = Search(self._folds[:1], rough, self._options.n_jobs, self._bar)
+        search = Search(self._folds[:1], self._rough, self._options.n_jobs, self._bar)
         is_complete = search.run([L0()], None, 1)
         outcome, result = replace(self._whole, penalty=L0()).solve(self._options, fit)
-        message = "The signal is exactly sparse, so there was no CDF to learn."
+        message = "A sparse z fits the measurements exactly, so there was no CDF to learn."
         selection = Selection(
             L0(), result, search.scores(), search.failures(), is_complete, message=message
         )

@@ -5,54 +5,72 @@ that come to `select` are not exactly sparse.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+
+import numpy as np
 
 from dccdf.algorithms.exact_fit import ExactFit
+from dccdf.algorithms.multistart import multistart
 from dccdf.algorithms.options import Options
+from dccdf.algorithms.outcome import Outcome, outcome_of
+from dccdf.algorithms.result import Status
+from dccdf.algorithms.run import Run
+from dccdf.algorithms.starts import from_guess
 from dccdf.numerics import Array
 from dccdf.penalties import L0
-from dccdf.recovery.problem import Recovery, packed
-from dccdf.selection.chains import solve_once
+from dccdf.recovery.problem import Recovery
+from dccdf.selection.chains import answer_of
 
-#: The iterations of expectation propagation. It finds most signals in fewer, or never.
-GUESS_ITERATIONS = 30
-#: The subproblems of one continuation. A fit is found among its first, rough ones, or never.
-SUBPROBLEMS = 50
+#: The iterations of expectation propagation in a quick search. It finds most signals in as many.
+GUESS_ITERATIONS = 20
+#: The most subproblems of a run under `L0`. It finds a fit in its first, rough ones, or never.
+SUBPROBLEMS = 30
 
 
 class SparseProbe:
-    """Each method returns a fit that is likely exact, or None."""
+    """Three searches, each dearer than the last. Each gives a fit that is likely exact, or None."""
 
     def __init__(self, whole: Recovery, options: Options) -> None:
         self._problem = replace(whole, penalty=L0()).consistent()
         self._options = replace(options, max_iters=min(options.max_iters, SUBPROBLEMS))
         self._model = self._problem.model(options)
-        self._fit = ExactFit.of(self._model.form)
+        self._exact_fit = fit = ExactFit.of(self._model.form)
+        #: Gives the estimate of expectation propagation, where that is affordable.
+        self._guess = None
+        if fit is not None and fit.can_guess and options.narrows:
+            self._guess = partial(fit.guess, self._model.form.scaling.centre, None)
 
     def near(self, z: Array) -> Array | None:
-        """Refit the large entries of z."""
-        x = packed(self._model, z)
-        assert x is not None
-        return self._refitted(x)
+        """Refit the largest entries of an estimate, half as many as there are rows."""
+        kept = np.argsort(-abs(z))[: self._problem.system.y.size // 2]
+        return self._refitted(z * np.isin(np.arange(z.size), kept))
 
     def quick(self) -> Array | None:
-        """Refit the estimate of expectation propagation, where that is affordable."""
-        if self._fit is None or not self._fit.can_guess:
-            return self.thorough()
-        centre = self._model.form.scaling.centre
-        return self._refitted(self._fit.guess(centre, None, GUESS_ITERATIONS))
-
-    def thorough(self) -> Array | None:
-        """Refit the end of a solve under `L0` that is cut short."""
-        return None if isinstance(self._end, str) else self.near(self._end)
+        """Refit an early estimate of expectation propagation. Without that, search thoroughly."""
+        if self._guess is None:
+            return self.thorough
+        return self.near(self._model.values(self._guess(GUESS_ITERATIONS))[0])
 
     @cached_property
-    def _end(self) -> Array | str:
-        return solve_once(self._problem, self._options)
+    def thorough(self) -> Array | None:
+        """The fit that `recover` finds if each of its runs is cut short."""
+        outcome = multistart(self._model, self._options)
+        fit = self._at_end_of(outcome)
+        if fit is not None or outcome.status != Status.MAX_ITERS or self._guess is None:
+            return fit
+        # A solve that is cut short leaves out its run from the guess.
+        second_run = Run(self._model, self._options, self._options.deadline())
+        return self._at_end_of(outcome_of(second_run, partial(from_guess, x=self._guess())))
 
-    def _refitted(self, x: Array) -> Array | None:
-        found = self._fit and self._fit.nearest(self._model.form.point(x))
-        if not found:
+    def _at_end_of(self, outcome: Outcome) -> Array | None:
+        end = answer_of(outcome, self._model)
+        return None if isinstance(end, str) else self._refitted(end)
+
+    def _refitted(self, z: Array) -> Array | None:
+        model = self._model
+        point = model.form.point(model.pack({id(model.variables[0]): z}))
+        found = None if self._exact_fit is None else self._exact_fit.nearest(point)
+        if found is None:
             return None
         point, is_likely_exact = found
-        return self._model.values(point.x)[0] if is_likely_exact else None
+        return model.values(point.x)[0] if is_likely_exact else None

@@ -15,10 +15,14 @@ NAME = "learnt CDF"
 
 
 class LearntProblem(NamedTuple):
-    """The problem, its penalty or its dict of them, and the estimate at which a solve begins."""
+    """What was learnt from a problem."""
 
+    #: The same problem, under the learnt CDFs.
     problem: Recovery
+    #: The penalty, or a dict of them by label, and what a table calls that.
     penalty: Any
+    name: str
+    #: The estimate of z, at which a solve begins.
     start: Array
 
 
@@ -32,8 +36,9 @@ def with_learnt_cdfs(
     misfit = noise and float(np.linalg.norm(system.residual(z))) / noise
     if groups is None:
         (penalty,) = cdfs_of(shrinkage, misfit, [NAME])
-        return LearntProblem(replace(problem, penalty=penalty), penalty, z)
+        return LearntProblem(replace(problem, penalty=penalty), penalty, NAME, z)
     penalties = cdfs_of(shrinkage, misfit, [f"{NAME} of {label!r}" for label in groups.labels])
     by_group = tuple(zip(penalties, groups.members(), strict=True))
     by_label = dict(zip(groups.labels, penalties, strict=True))
-    return LearntProblem(replace(problem, by_group=by_group), by_label, z)
+    name = f"{NAME}s of {len(by_label)} groups"
+    return LearntProblem(replace(problem, by_group=by_group), by_label, name, z)
