@@ -1,4 +1,4 @@
-"""Recover an ECG of 1,024 samples from 320 random measurements, with a penalty chosen from them.
+"""Recover an ECG of 1,024 samples from 320 random measurements, with a CDF learnt from them.
 
 The signal is the one that PyWavelets ships. It is nearly sparse in a wavelet basis, so the model
 looks for the wavelet coefficients z with the least J(z) that reproduce the measurements.
@@ -7,7 +7,6 @@ looks for the wavelet coefficients z with the least J(z) that reproduce the meas
 import argparse
 from pathlib import Path
 
-import cvxpy as cp
 import numpy as np
 import pywt
 from matplotlib.figure import Figure
@@ -18,24 +17,19 @@ MEASUREMENTS = 320
 
 
 def wavelet_basis(length, wavelet="sym6"):
-    """Return the orthonormal matrix whose columns are the wavelets."""
-    return np.hstack(pywt.wavedec(np.eye(length), wavelet, mode="periodization"))
+    """Return the orthonormal matrix whose columns are the wavelets, and each one's level."""
+    blocks = pywt.wavedec(np.eye(length), wavelet, mode="periodization")
+    levels = np.repeat(range(len(blocks)), [block.shape[1] for block in blocks])
+    return np.hstack(blocks), levels
 
 
 def snr(signal, estimate):
     return 20 * np.log10(np.linalg.norm(signal) / np.linalg.norm(signal - estimate))
 
 
-def solve(A, y, J):
-    z = cp.Variable(A.shape[1])
-    dccdf.solve(cp.Problem(cp.Minimize(J(z)), [A @ z == y]), tol=1e-3)
-    return z.value
-
-
-def draw(signal, estimates, selection, path):
-    figure = Figure(figsize=(13, 5.5), layout="constrained")
+def draw(signal, estimates, penalty, by_level, path):
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
-    dccdf.plots.scores(selection, ax=right.subplots()).set_title("Candidates, on held-out rows")
     axes = left.subplots(len(estimates), sharex=True, sharey=True)
     for ax, (name, estimate) in zip(axes, estimates.items(), strict=True):
         ax.plot(estimate, linewidth=0.8, label="recovered")
@@ -43,6 +37,15 @@ def draw(signal, estimates, selection, path):
         ax.set(title=f"{name}: {snr(signal, estimate):.1f} dB", ylabel="amplitude")
     axes[0].legend(loc="upper left")
     axes[-1].set_xlabel("sample")
+
+    top, bottom = right.subplots(2, sharex=True, sharey=True)
+    t = np.geomspace(0.1, 1e4, 300)
+    top.semilogx(t, penalty.cdf(t), "k")
+    for level, J in by_level.items():
+        bottom.semilogx(t, J.cdf(t), label=level)
+    top.set(title="The learnt CDF", ylabel="$F(t)$")
+    bottom.set(title="One for each level", xlabel="magnitude $t$ of a coefficient", ylabel="$F(t)$")
+    bottom.legend(title="level, coarse to fine", ncols=2, fontsize="small")
     figure.savefig(path, dpi=110)
 
 
@@ -53,22 +56,25 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
 
     signal = pywt.data.ecg().astype(float)
-    basis = wavelet_basis(signal.size)
+    basis, levels = wavelet_basis(signal.size)
     sensor = np.random.default_rng(options.seed).normal(size=(MEASUREMENTS, signal.size))
     A, y = sensor @ basis, sensor @ signal
 
-    # Rows of A are held out and predicted, so the choice needs no knowledge of the signal.
-    selection = dccdf.select(A, y, tol=1e-3, verbose=True)
-    print(selection)
+    # The CDF is learnt from A and y alone, and its penalty goes into any CVXPY model.
+    selection = dccdf.select(A, y)
+    print(selection, end="\n\n")
+    by_level = dccdf.select(A, y, groups=levels)
 
-    # The chosen penalty goes into any CVXPY model.
-    penalties = {"ℓ1": dccdf.L1(), "The chosen penalty": selection.penalty}
-    estimates = {name: basis @ solve(A, y, J) for name, J in penalties.items()}
-    low, high = (snr(signal, estimate) for estimate in estimates.values())
-    print(f"\nSNR with l1:         {low:.1f} dB\nSNR with the choice: {high:.1f} dB")
-    print(f"Gain:                {high - low:.1f} dB")
-    draw(signal, estimates, selection, options.output)
+    estimates = {
+        "The l1 norm": basis @ dccdf.recover(A, y, dccdf.L1()).x,
+        "The learnt CDF": basis @ selection.x,
+        "A CDF for each wavelet level": basis @ by_level.x,
+    }
+    for name, estimate in estimates.items():
+        print(f"{name}: {snr(signal, estimate):.1f} dB")
+    draw(signal, estimates, selection.penalty, by_level.penalty, options.output)
     print(f"Saved {options.output}")
+    low, high, _ = (snr(signal, estimate) for estimate in estimates.values())
     return high - low
 
 

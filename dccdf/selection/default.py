@@ -15,15 +15,13 @@ from dccdf.recovery.problem import Recovery
 from dccdf.selection.groups import Groups
 from dccdf.selection.learning.confirmation import confirm
 from dccdf.selection.learning.problem import LearntProblem, with_learnt_cdfs
-from dccdf.selection.learning.vamp import LearningError
+from dccdf.selection.learning.vamp import FEW_ROWS, LearningError
 from dccdf.selection.result import Score, Selection
 from dccdf.selection.search import Search
 from dccdf.selection.sparse_fit import SparseProbe
 from dccdf.selection.tournament import default_candidates, hold_tournament
 from dccdf.selection.trials import folds, scoring_options, testable
 
-#: With fewer rows, message passing misses a few in a hundred of the signals that `L0` finds.
-FEW_ROWS = 128
 #: A score, in decibels, at which half of the held-out power is predicted. A penalty that scores
 #: less has recovered little, and may have missed a sparse signal whatever the number of rows.
 POOR_SCORE = 3.0

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from dccdf.selection.result import Names, Selection, first_failure
 from dccdf.selection.tournament import default_candidates, hold_tournament
 from dccdf.selection.trials import Trial, examples, folds, testable
 from dccdf.tables import distinct_label
+from dccdf.threads import one_blas_thread
 
 _OWN_OPTIONS = (
     "penalties",
@@ -83,6 +85,7 @@ def select(
 
     Examples
     --------
+    >>> from dccdf import Exponential, GeneralizedBetaPrime
     >>> rng = np.random.default_rng(0)
     >>> A, x = rng.normal(size=(40, 100)), 1 / np.arange(1, 101) ** 2
     >>> select(A, A @ x).penalty
@@ -103,16 +106,18 @@ def select(
     if groups is not None and not (penalties is None and scales is None and signals is None):
         raise ValueError("groups= learns the CDFs, so it excludes penalties, scales and signals.")
     whole = Recovery.of(A, y, None, weights, constraints).posed(lam, noise)
-    if message := whole.infeasibility():
-        raise ValueError(message)
     candidates = default_candidates(whole) if penalties is None else _checked_penalties(penalties)
     scales = _checked_scales(scales)
     labels = None if groups is None else Groups.of(A, groups, whole.weights.size)
     quiet = replace(checked, verbose=False)
-    if constraints is not None:
-        whole.model(quiet)  # bad constraints are an error, and no candidate's failure
 
-    with tqdm(desc="solves", total=1, disable=not checked.verbose) as bar:
+    # Only a matrix that is too large to factorise gains from BLAS's threads.
+    threads = one_blas_thread() if whole.system.can_factorise() else nullcontext()
+    with threads, tqdm(desc="solves", total=1, disable=not checked.verbose) as bar:
+        if message := whole.infeasibility():
+            raise ValueError(message)
+        if constraints is not None:
+            whole.model(quiet)  # bad constraints are an error, and no candidate's failure
         if penalties is None and signals is None:
             selection, outcome = DefaultChoice(whole, labels, scales, quiet, bar).make()
         else:

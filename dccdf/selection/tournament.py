@@ -14,13 +14,11 @@ from dccdf.penalties import L0, L1, Exponential, GeneralizedBetaPrime, Penalty
 from dccdf.recovery.problem import Recovery
 from dccdf.selection.result import Names, Selection, first_failure
 from dccdf.selection.search import Search
-from dccdf.selection.trials import FOLDS, Fold, Trial, scoring_options
+from dccdf.selection.trials import FIRST_ROWS, FOLDS, Fold, Trial, scoring_options
 
 #: One that is concave, for signals that are nearly sparse. Geman and McClure's, which treats small
 #: entries as noise. And one between the two, which grows as a logarithm for long.
 FAMILIES = (Exponential(), GeneralizedBetaPrime(1, 1, 2), GeneralizedBetaPrime(1, 0.2, 1.75))
-#: No candidate is dropped on the evidence of fewer held-out rows.
-FIRST_ROWS = 32
 
 
 def default_candidates(whole: Recovery) -> Names:

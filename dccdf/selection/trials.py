@@ -21,6 +21,8 @@ FOLDS = 10
 #: Folds are added until they hold this many rows, which tells scores apart to about 0.3 dB. One
 #: fold needs no more than twice as many.
 ROWS = 160
+#: Nothing is decided on the evidence of fewer held-out rows.
+FIRST_ROWS = 32
 #: An error this small, relative to the data, is exact. Such scores tie, at 120 dB.
 EXACT = 1e-6
 #: A scale that suits signals this many times larger or smaller does not suit the real one.

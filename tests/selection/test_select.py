@@ -29,10 +29,10 @@ def snr(z, x):
 @pytest.fixture(scope="module")
 def default():
     A, x, y = compressible()
-    return A, x, y, select(A, y)
+    return A, x, y, select(A, y, scales="auto")
 
 
-def test_the_default_beats_l1_and_ends_no_higher_than_recover(default):
+def test_the_default_families_beat_l1_and_end_no_higher_than_recover(default):
     A, x, y, chosen = default
     assert snr(chosen.x, x) > snr(dccdf.recover(A, y, L1()).x, x) + 2
     assert chosen.penalty is chosen.scores[0].penalty
@@ -59,7 +59,7 @@ def test_the_table_and_the_plot(default):
 def test_units_do_not_matter(default):
     A, _, y, chosen = default
     rows = 1024.0 ** (np.arange(40) % 3)
-    close(select(rows[:, None] * A, rows * y).x, chosen.x, 1e-6)
+    close(select(rows[:, None] * A, rows * y, scales="auto").x, chosen.x, 1e-6)
     larger, smaller = (select(A, unit * y, TL1(), scales="auto").scores for unit in (1e4, 1e-4))
     widest = [max(score.scale or 0 for score in scores) for scores in (larger, smaller)]
     assert widest[0] == pytest.approx(1e8 * widest[1])
@@ -126,6 +126,39 @@ def test_examples_in_other_units_are_warned_of():
 
 def test_it_is_a_method_for_a_sweep():
     assert dccdf.experiments.sweep(select, m=20, N=40, s=2, trials=2).rates["select"] == 1
+
+
+def test_candidates_are_called_by_their_keys():
+    (A, _, y), J = compressible(m=20, N=40), TL1()
+    with pytest.warns(dccdf.ConvergenceWarning, match=r"First, stretched\(faulty, 0.3\)"):
+        chosen = select(A, y, {"mine": J, "faulty": Broken(), "lasso": L1()}, scales=[0.3])
+    assert {chosen.name_of(s.penalty) for s in chosen.scores} == {"stretched(mine, 0.3)", "lasso"}
+    assert "Left out: stretched(faulty, 0.3)" in str(pickle.loads(pickle.dumps(chosen)))
+    ax = dccdf.plots.scores(chosen, ax=Figure().add_subplot())
+    assert set(ax.get_legend_handles_labels()[1]) == {"mine", "lasso"}
+
+
+def test_unnamed_penalties_get_labels_that_differ():
+    twins = [dccdf.from_cdf(lambda t, s=s: np.tanh(t / s)) for s in (0.3, 1)]
+    labels = [repr(twins[0]), f"{twins[0]!r} #2"]
+    A, _, y = compressible(m=10, N=20)
+    chosen = select(A, y, twins)
+    assert list(map(chosen.name_of, twins)) == labels
+    assert list(dccdf.experiments.sweep(twins, m=4, N=8, s=1, trials=1).rates) == labels
+    ax = Figure().add_subplot()
+    for J in twins:
+        dccdf.plots.cdf(J, ax=ax)
+    assert ax.get_legend_handles_labels()[1] == labels
+
+
+def test_a_score_at_a_scale_is_that_of_solving_from_the_wider_one():
+    (A, _, y), x = compressible(), compressible(1).x
+    scores = select(A, y, TL1(), scales=[1, 0.2], signals=x).scores
+    z = dccdf.recover(A, A @ x, L1()).x
+    for scale in (1, 0.2):
+        z = dccdf.recover(A, A @ x, TL1(scale), start=z, continuation=scale == 1, tol=1e-3).x
+        (score,) = (s for s in scores if s.scale == scale)
+        assert score.snr == pytest.approx(snr(z, x), abs=1e-3)
 
 
 def test_only_a_candidate_is_chosen():

@@ -39,6 +39,7 @@ def penalties():
     """Return new penalties of every kind."""
     public = (getattr(dccdf, name) for name in dccdf.penalties.__all__)
     catalogue = [cls for cls in public if dataclasses.is_dataclass(cls)]
+    catalogue = [cls for cls in catalogue if cls.__name__ != "Tabulated"]
     found = {
         cls.__name__: cls(*[0.5, 2.5, 1.5, 2.0][: len(dataclasses.fields(cls))])
         for cls in catalogue
@@ -57,6 +58,8 @@ def penalties():
     }
     if hasattr(dccdf, "stretched"):
         found["stretched"] = dccdf.stretched(dccdf.from_cdf(np.tanh), 3)
+    if hasattr(dccdf, "Tabulated"):
+        found["Tabulated"] = dccdf.Tabulated([0, 1, 3], [1, 2, 0], name="table")
     return found
 
 
@@ -80,6 +83,8 @@ def results():
     }
     if hasattr(dccdf, "select"):
         found["Selection"] = dccdf.select(A, Y, dccdf.from_cdf(np.tanh), scales=[2], noise=0.05)
+    if hasattr(dccdf, "Tabulated"):
+        found["Selection_learnt"] = dccdf.select(A, Y, groups=SIGNAL > 0, noise=0.05)
     return found
 
 

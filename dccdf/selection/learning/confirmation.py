@@ -17,12 +17,13 @@ from dccdf.selection.candidates import Candidate, compared, ranked_scores
 from dccdf.selection.chains import solve_once
 from dccdf.selection.groups import Groups
 from dccdf.selection.learning.problem import with_learnt_cdfs
-from dccdf.selection.learning.vamp import LearningError
+from dccdf.selection.learning.vamp import FEW_ROWS, LearningError
 from dccdf.selection.result import Score
-from dccdf.selection.trials import folds
+from dccdf.selection.trials import FIRST_ROWS, FOLDS, folds
 
-#: The number of folds. They are larger than a tournament's, so that one is usually enough.
-FOLDS = 4
+#: The number of folds if there are many rows. They are so large that one is usually enough. With
+#: few rows the folds are a tournament's, since a stall shows only on nearly all of the rows.
+LARGE_FOLDS = 4
 
 
 def confirm(
@@ -37,13 +38,15 @@ def confirm(
     Folds are added until the two differ by more than a standard error.
     """
     learnt, baseline = Candidate(penalty), Candidate(L1())
-    for fold in folds(whole, rng, FOLDS):
+    count, rows = FOLDS if whole.system.y.size < FEW_ROWS else LARGE_FOLDS, 0
+    for fold in folds(whole, rng, count):
         learnt.record(fold, _learnt_solution(fold.problem, groups, options, rng))
         baseline.record(fold, solve_once(replace(fold.problem, penalty=L1()), options))
         if failure := learnt.failure or baseline.failure:
             raise LearningError(f"a solve without the held-out rows failed ({failure})")
         gain, error = compared(learnt, baseline)
-        if abs(gain) > error:
+        rows += fold.held.size
+        if rows >= FIRST_ROWS and abs(gain) > error:
             break
     if not gain > 0:
         raise LearningError(f"it predicted held-out rows {-gain:.1f} dB worse than l1")

@@ -25,6 +25,8 @@ from dccdf.problem.least_squares import System
 from dccdf.selection.learning.ridge import Ridge, ridge_for
 from dccdf.selection.learning.shrinkage import Shrinkage
 
+#: VAMP's theory is for large matrices. With fewer rows, it stalls on some signals that ℓ1 recovers.
+FEW_ROWS = 128
 #: An iteration moves p by RELAXATION times the step above, which damps oscillation.
 RELAXATION = 0.9
 #: The most iterations with a shrinkage that is still being learnt, and then with a fixed one.
