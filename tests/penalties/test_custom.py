@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.interpolate import interp1d
 
 from dccdf import penalties as p
-from dccdf.penalties import folded, from_cdf, from_pdf
+from dccdf.penalties import folded, from_cdf, from_pdf, from_sample
 
 CATALOGUE = [
     *(p.Exponential(1e-12), p.Exponential(1e12), p.Weibull(0.1), p.Weibull(0.5, 1e-12)),
@@ -150,13 +151,23 @@ SAMPLE = np.random.default_rng(0).exponential(size=2000)
 @pytest.mark.parametrize(
     ("make", "source", "cause"),
     [
-        (from_cdf, lambda t: np.sin(t) ** 2, r"decreases, from .* at t = "),
+        (from_cdf, lambda t: 0.9 * np.sin(t) ** 2, r"decreases, from .* at t = "),
         (from_cdf, lambda t: np.tanh(t) - 0.1 * np.exp(-50 * (t - 3) ** 2), "decreases"),
         (from_cdf, lambda t: np.exp(-t), "density, use from_pdf"),
         (from_cdf, stats.rayleigh.pdf, "density, use from_pdf"),
         (from_cdf, lambda t: 0.1 + 0.9 * np.tanh(t), r"F\(0\) = 0, but it is 0.1"),
         (from_cdf, lambda t: np.where(t > 3, np.nan, np.tanh(t)), "NaN at t = 4"),
-        (from_cdf, lambda t: t, "exceeds 1: it is 2 at t = 2"),
+        (from_cdf, lambda t: np.where(t < 2, np.tanh(t), 5), "exceeds 1: it is 5 at t = 2"),
+        (from_cdf, stats.rayleigh(scale=0.1).pdf, "density, use from_pdf"),
+        (from_cdf, lambda t: np.exp(-t) / np.sqrt(t), "density, use from_pdf"),
+        (from_cdf, lambda t: 0.1 * t / t + 0.9 * np.tanh(t), "jumps near t = 0,"),
+        (from_cdf, lambda t: np.where(t > 0.1, np.tanh(t), 0), "jumps near t = 0.1,"),
+        (from_cdf, lambda t: 0.9 * t / (1 + t), "never reaches 1: it is 0.9"),
+        (from_cdf, interp1d([0, 3], [0, 0.9]), "interpolation range.*never reaches 1: it is 0.9"),
+        (from_cdf, interp1d([0.1, 3], [0.1, 1]), "below the interpolation range"),
+        (from_cdf, stats.ecdf(SAMPLE), "from_sample"),
+        (from_cdf, stats.ecdf(SAMPLE).cdf, "from_sample"),
+        (from_cdf, stats.ecdf(SAMPLE).cdf.evaluate, "from_sample"),
         (from_cdf, lambda t: np.tanh(t) / 2, "never reaches 1: it is 0.5"),
         (from_cdf, stats.norm(), "use folded"),
         (from_cdf, stats.Normal(), "use folded"),
@@ -179,6 +190,8 @@ SAMPLE = np.random.default_rng(0).exponential(size=2000)
 def test_what_is_no_distribution_is_refused(make, source, cause):
     with pytest.raises(ValueError, match=cause):
         make(source)
+    with pytest.raises(ValueError, match=f"^mine: .*{cause}"):
+        make(source, name="mine")
 
 
 @pytest.mark.parametrize(
@@ -193,3 +206,20 @@ def test_what_is_no_distribution_is_refused(make, source, cause):
 def test_wrong_types_are_refused(source, cause):
     with pytest.raises(TypeError, match=cause):
         from_cdf(source)
+    with pytest.raises(TypeError, match=f"^mine: .*{cause}"):
+        from_cdf(source, name="mine")
+
+
+@pytest.mark.parametrize(
+    ("make", "source"),
+    [(from_cdf, np.tanh), (from_pdf, stats.expon()), (folded, stats.norm()), (from_sample, [1, 2])],
+)
+def test_a_name_is_what_the_penalty_is_called(make, source):
+    J = make(source, name="mine")
+    assert repr(J) == str(J) == repr(pickle.loads(pickle.dumps(J))) == "mine"
+    assert repr(p.stretched(J, 2)) == "stretched(mine, 2)"
+    assert repr(make(source)).startswith(make.__name__)
+    with pytest.raises(TypeError, match="name must be a string"):
+        make(source, name=3)
+    with pytest.raises(ValueError, match="blank"):
+        make(source, name="")

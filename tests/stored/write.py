@@ -8,6 +8,7 @@ Use the oldest Python and dependencies that dccdf supports, since newer ones rea
 """
 
 import dataclasses
+import inspect
 import json
 import math
 import pickle
@@ -57,6 +58,9 @@ def penalties():
     }
     if hasattr(dccdf, "stretched"):
         found["stretched"] = dccdf.stretched(dccdf.from_cdf(np.tanh), 3)
+    if "name" in inspect.signature(dccdf.from_cdf).parameters:
+        found["from_cdf_named"] = dccdf.from_cdf(np.tanh, name="tanh")
+        found["from_sample_named"] = dccdf.from_sample([1, 2, 5], name="sample")
     return found
 
 

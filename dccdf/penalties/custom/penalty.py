@@ -10,20 +10,26 @@ import numpy as np
 
 from dccdf.penalties.base import NATURAL_LEVEL, Penalty
 from dccdf.penalties.checks import Array
-from dccdf.penalties.custom.cdf_table import SAFETY, CdfTable, check_monotone, tabulate_cdf
+from dccdf.penalties.custom.cdf_table import CdfTable, tabulate_cdf
 from dccdf.penalties.custom.density import Density
-from dccdf.penalties.custom.functions import Vectorised, describe, is_distribution
+from dccdf.penalties.custom.faults import check_monotone
+from dccdf.penalties.custom.formula import read_formula
+from dccdf.penalties.custom.functions import Vectorised, check_unchanged
+from dccdf.penalties.custom.guesses import warn_of_guesses
+from dccdf.penalties.custom.noise import SAFETY
 from dccdf.penalties.custom.quadrature import Integral
+from dccdf.penalties.custom.scan import anchor
+from dccdf.penalties.custom.sources import check_name, describe, is_distribution, subject
 
 # Quantiles are found by cutting brackets at about this many points a round: below it, a call of
 # the user's function costs the same however few points it gets.
 CUTS = 64
 
 _FRACTIONS = np.linspace(0, 1, CUTS)
-_LINE = np.concatenate([-(2.0 ** np.arange(44, -45, -1)), [0.0], 2.0 ** np.arange(-44, 45)])
+_OCTAVES = 2.0 ** np.arange(-44, 45)
 
 
-def from_cdf(cdf: Any, *, pdf: Any = None) -> Penalty:
+def from_cdf(cdf: Any, *, pdf: Any = None, name: str | None = None) -> Penalty:
     """Return the penalty J(x) = Σ F(|xⱼ|) of a continuous CDF F on [0, ∞).
 
     The density, the quantiles, the concavity and the DC split are worked out numerically.
@@ -31,14 +37,22 @@ def from_cdf(cdf: Any, *, pdf: Any = None) -> Penalty:
     Parameters
     ----------
     cdf : callable or SciPy distribution
-        F, for arrays or for single numbers. It must rise from F(0) = 0 to 1 without jumps.
+        F, for arrays or for single numbers. It must rise from 0 to 1 without jumps. It need not
+        have a value at t = 0, nor hold once it has reached 1. It must not change afterwards.
     pdf : callable, optional
         F′. Without it, a function is differentiated numerically, to about nine digits.
+    name : str, optional
+        What tables, legends and errors call the penalty.
 
     Raises
     ------
     ValueError
         If F is no such CDF. The check samples F, so it can miss a narrow fault.
+
+    Warns
+    -----
+    RuntimeWarning
+        If F passes 1 while it still rises, or its values do not show how it leaves 0.
 
     Examples
     --------
@@ -46,13 +60,14 @@ def from_cdf(cdf: Any, *, pdf: Any = None) -> Penalty:
     >>> round(J([10, 1, 0]), 4), round(float(J.pdf(0)), 6), J.is_concave
     (1.2315, 0.25, True)
     """
+    check_name(name)
     label = f"from_cdf({describe(cdf)}{'' if pdf is None else f', pdf={describe(pdf)}'})"
-    if is_distribution(cdf):
+    if is_distribution(cdf, name):
         cdf, pdf = cdf.cdf, getattr(cdf, "pdf", None) if pdf is None else pdf
-    return _checked(CustomPenalty(label, "cdf", cdf, pdf))
+    return _checked(CustomPenalty(label, "cdf", cdf, pdf, name))
 
 
-def from_pdf(pdf: Any) -> Penalty:
+def from_pdf(pdf: Any, *, name: str | None = None) -> Penalty:
     """Return the penalty of a density f on [0, ∞): F(t) = ∫₀ᵗ f / ∫₀^∞ f.
 
     Parameters
@@ -60,6 +75,8 @@ def from_pdf(pdf: Any) -> Penalty:
     pdf : callable or SciPy distribution
         f, for arrays or for single numbers. It need not integrate to 1, and is never called at
         t ≤ 0.
+    name : str, optional
+        What tables, legends and errors call the penalty.
 
     Raises
     ------
@@ -72,19 +89,22 @@ def from_pdf(pdf: Any) -> Penalty:
     >>> round(J([0, 1]), 6)
     0.5
     """
+    check_name(name)
     label = f"from_pdf({describe(pdf)})"
-    if is_distribution(pdf):
-        return _checked(CustomPenalty(label, "cdf", pdf.cdf, getattr(pdf, "pdf", None)))
-    return _checked(CustomPenalty(label, "pdf", None, pdf))
+    if is_distribution(pdf, name):
+        return _checked(CustomPenalty(label, "cdf", pdf.cdf, getattr(pdf, "pdf", None), name))
+    return _checked(CustomPenalty(label, "pdf", None, pdf, name))
 
 
-def folded(distribution: Any) -> Penalty:
+def folded(distribution: Any, *, name: str | None = None) -> Penalty:
     """Return the penalty of |X|, for X on the whole line: F(t) = P(X ≤ t) − P(X ≤ −t).
 
     Parameters
     ----------
     distribution : SciPy distribution or callable
         The law of X, or its CDF. It must be continuous.
+    name : str, optional
+        What tables, legends and errors call the penalty.
 
     Examples
     --------
@@ -92,16 +112,14 @@ def folded(distribution: Any) -> Penalty:
     >>> round(folded(stats.norm())([1.96]), 3)
     0.95
     """
+    check_name(name)
     label = f"folded({describe(distribution)})"
-    known = is_distribution(distribution)
-    cdf = Vectorised(distribution.cdf if known else distribution, "cdf")
+    known = is_distribution(distribution, name)
+    cdf = Vectorised(distribution.cdf if known else distribution, subject(name, "cdf"))
     if not known:
-        with np.errstate(all="ignore"):
-            # Folding could hide a fault on one side.
-            F = cdf.probe(_LINE)
-            check_monotone("cdf", _LINE[~np.isnan(F)], F[~np.isnan(F)])
+        _check_both_sides(cdf)
     pdf = getattr(distribution, "pdf", None)
-    return _checked(CustomPenalty(label, "folded", cdf.function, pdf))
+    return _checked(CustomPenalty(label, "folded", cdf.function, pdf, name))
 
 
 def _fold(function: Any, sign: int, t: Any) -> Any:
@@ -109,9 +127,22 @@ def _fold(function: Any, sign: int, t: Any) -> Any:
     return function(t) + sign * function(mirrored)
 
 
+def _check_both_sides(cdf: Vectorised) -> None:
+    """Refuse a CDF on the whole line with a fault on one side, which folding could hide."""
+    with np.errstate(all="ignore"):
+        left, right = cdf.probe(np.stack([-_OCTAVES, _OCTAVES]))
+        start = anchor(right - left)
+        t = np.append(-_OCTAVES[start:][::-1], _OCTAVES[start:])
+        F = np.append(left[start:][::-1], right[start:])
+        check_monotone(cdf.name, t[~np.isnan(F)], F[~np.isnan(F)])
+
+
 def _checked(penalty: CustomPenalty) -> Penalty:
     """Return the penalty, once tabulating its functions has found no fault in them."""
-    _ = penalty._density
+    with np.errstate(all="ignore"):
+        warn_of_guesses(penalty._density, stacklevel=3)
+        t = penalty._table.witnesses
+        object.__setattr__(penalty, "_fingerprint", (t.tolist(), penalty._table(t).tolist()))
     return penalty
 
 
@@ -124,11 +155,18 @@ class CustomPenalty(Penalty):
     _kind: Literal["cdf", "pdf", "folded"]
     _given_cdf: Any
     _given_pdf: Any
+    _name: str | None = None
+    #: Some points and F there, by which a loaded penalty tells that its function is the same.
+    _fingerprint: tuple[list[float], list[float]] | None = None
 
     def __post_init__(self) -> None:
         """The fields are not parameters, and are checked as they are tabulated."""
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if "_density" in vars(self):
+            # A function that has changed is an error here, and not only where it is loaded.
+            self.cdf(1.0)
+            self.pdf(1.0)
         # Any CDF makes an object of this class, to take the fields. The user's own cannot be called
         # during loading: it may be a method of an object that is not yet restored.
         return from_cdf, (np.tanh,), self.__getstate__()
@@ -138,28 +176,39 @@ class CustomPenalty(Penalty):
         vars(self).update(_fields_from_tables(state) if "_table" in state else state)
 
     def __repr__(self) -> str:
-        return self._label
+        return self._name or self._label
 
     def __deepcopy__(self, memo: dict[int, Any]) -> CustomPenalty:
         return self
 
-    def _functions(self) -> tuple[Any, Any]:
-        """Return F, and f or None."""
+    def _functions(self) -> tuple[Vectorised, Vectorised | None, list[Vectorised]]:
+        """Return F, then f or None, and then those functions that are the user's own."""
         cdf, pdf = self._given_cdf, self._given_pdf
+        cdf_name, pdf_name = subject(self._name, "cdf"), subject(self._name, "pdf")
         if self._kind == "pdf":
-            integral = Integral(Vectorised(pdf, "pdf"))
-            return integral.cdf, integral.pdf
+            integral = Integral(Vectorised(pdf, pdf_name))
+            F, f = Vectorised(integral.cdf, cdf_name), Vectorised(integral.pdf, pdf_name)
+            return F, f, [integral.density]
         if self._kind == "folded":
-            return partial(_fold, cdf, -1), pdf and partial(_fold, pdf, 1)
-        return cdf, pdf
+            cdf, pdf = partial(_fold, cdf, -1), pdf and partial(_fold, pdf, 1)
+        F = Vectorised(cdf, cdf_name)
+        if pdf is None:
+            return F, None, [F]
+        f = Vectorised(pdf, pdf_name)
+        return F, f, [F, f]
 
     @cached_property
     def _density(self) -> Density:
         with np.errstate(all="ignore"):
-            cdf, pdf = self._functions()
-            function = Vectorised(cdf, "cdf")
-            given = None if pdf is None else Vectorised(pdf, "pdf")
-            return Density(tabulate_cdf(function), given)
+            cdf, pdf, own = self._functions()
+            table = tabulate_cdf(read_formula(cdf))
+            if self._fingerprint:
+                t, F = np.array(self._fingerprint)
+                check_unchanged(cdf.name, t, F, table(t))
+            density = Density(table, pdf)
+            for function in own:
+                function.remember(table.witnesses)
+            return density
 
     @property
     def _table(self) -> CdfTable:
@@ -169,7 +218,7 @@ class CustomPenalty(Penalty):
     def is_concave(self) -> bool:
         """Whether F is concave on a table of several hundred points, up to its rounding error."""
         with np.errstate(all="ignore"):
-            return self._table.is_concave()
+            return self._density.is_non_increasing()
 
     @cached_property
     def natural_scale(self) -> float:
@@ -178,7 +227,7 @@ class CustomPenalty(Penalty):
         t, F = self._table.t, self._table.F
         for _ in range(2):
             end = np.searchsorted(F[1:-1], NATURAL_LEVEL) + 1
-            t = t[end - 1] + (t[end] - t[end - 1]) * _FRACTIONS
+            t = t[end - 1] * (t[end] / t[end - 1]) ** _FRACTIONS
             with np.errstate(all="ignore"):
                 F = self._table(t)
         return float(np.interp(NATURAL_LEVEL, F, t))
@@ -208,7 +257,7 @@ class CustomPenalty(Penalty):
             passed = np.cumprod(self._table(trial.view(float)) < level[:, None], axis=1).sum(1)
             low, high = (np.minimum(low + step * (passed + k), high) for k in (0, 1))
         t = high.view(float).reshape(p.shape)
-        return np.where((p == 0) & (self._density.power < np.inf), 0.0, t)
+        return np.where((p == 0) & (self._density.lower.power < np.inf), 0.0, t)
 
 
 def _fields_from_tables(state: dict[str, Any]) -> dict[str, Any]:

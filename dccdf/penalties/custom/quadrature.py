@@ -3,16 +3,18 @@
 SciPy's tanhsinh loses digits at a kink or a jump, and its quad_vec is often 100 times slower.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.polynomial import Legendre
 
 from dccdf.penalties.checks import EPS, Array
-from dccdf.penalties.custom.cdf_table import SLACK, ZERO
-from dccdf.penalties.custom.functions import Vectorised, nan_error
+from dccdf.penalties.custom.faults import SLACK, ZERO
+from dccdf.penalties.custom.functions import Vectorised
+from dccdf.penalties.custom.power_law import PowerLaw
+from dccdf.penalties.custom.scan import NODES, rises
+from dccdf.penalties.custom.tails import NEGLIGIBLE, density_at_zero
 
-# The integral runs over all t where t·f(t) is at least this share of its peak: so far down that F
-# keeps its relative accuracy wherever its behaviour at 0 is read.
-NEGLIGIBLE = 1e-40
 # A panel is halved until that changes its mass by less than this share: a few hundred roundings.
 ACCURACY = 1e-13
 # This share of the mass within 1/ATOM floats marks a pole that is not integrable.
@@ -34,19 +36,23 @@ class Integral:
 
     def __init__(self, density: Vectorised) -> None:
         self.density = density
-        edges = _support(density)
+        self.lower = _lower_mass(density)
+        edges = _support(density, self.lower)
         self.edges = self._refine(edges[:-1], edges[1:])
-        self.below = np.append(0.0, np.cumsum(self._mass(self.edges[:-1], self.edges[1:])))
+        masses = self._mass(self.edges[:-1], self.edges[1:])
+        self.below = np.cumsum(np.append(self.lower.value, masses))
 
     def cdf(self, t: Array) -> Array:
         """Return the share of the mass below t."""
-        t = np.clip(t, self.edges[0], self.edges[-1])
-        panel = np.searchsorted(self.edges, t, side="right") - 1
-        return (self.below[panel] + self._mass(self.edges[panel], t)) / self.below[-1]
+        inside = np.clip(t, self.edges[0], self.edges[-1])
+        panel = np.searchsorted(self.edges, inside, side="right") - 1
+        mass = self.below[panel] + self._mass(self.edges[panel], inside)
+        return np.where(t < self.lower.edge, self.lower(t), mass) / self.below[-1]
 
     def pdf(self, t: Array) -> Array:
         """Return the scaled density, which is 0 beyond the last of the mass."""
-        f = self.density(np.clip(t, self.edges[0], self.edges[-1]))
+        f = self.density(np.clip(t, self.lower.edge, self.edges[-1]))
+        f = np.where(t < self.lower.edge, self.lower.derivative(t), f)
         return np.where(t <= self.edges[-1], f / self.below[-1], 0.0)
 
     def _mass(self, left: Array, right: Array) -> Array:
@@ -73,31 +79,43 @@ class Integral:
         return np.unique(np.concatenate(edges))
 
 
-def _support(density: Vectorised) -> Array:
-    """Return the points of the scan that enclose the mass. Raise ValueError for a bad density."""
-    name, f = density.name, density.probe(_SCAN)
-    weight = np.where(np.isfinite(f), np.minimum(_SCAN * f, np.finfo(float).max), 0.0)
-    usual = np.abs(np.log2(_SCAN)) <= 48
+def _lower_mass(density: Vectorised) -> PowerLaw:
+    """Return the integral of a density from 0, up to where its own values can be trusted."""
+    weight = NODES * density.probe(NODES)
+    lengths = rises(weight)
+    body = NODES[np.where(lengths == lengths.max(), np.nan_to_num(weight), -np.inf).argmax()]
+    law = density_at_zero(density, body, np.sqrt(EPS))
+    if law.value and not law.power > ZERO:
+        raise _not_integrable(density.name, law.edge)
+    return replace(law, value=law.value / (law.power + law.bend * law.rate))
+
+
+def _support(density: Vectorised, lower: PowerLaw) -> Array:
+    """Return points that enclose the rest of the mass. Raise ValueError for a bad density."""
+    t = np.append(lower.edge, _SCAN[lower.edge < _SCAN])
+    name, f = density.name, density.probe(t)
+    weight = np.where(np.isfinite(f), np.minimum(t * f, np.finfo(float).max), 0.0)
+    usual = np.abs(np.log2(t)) <= 48
     negative = usual & (f < -ZERO * np.abs(f[weight.argmax()]) * (weight.max() > 0))
     if negative.any():
-        at = np.flatnonzero(negative)[np.abs(np.log(_SCAN[negative])).argmin()]
-        raise ValueError(f"{name} is negative: it is {f[at]:.6g} at t = {_SCAN[at]:.6g}")
+        at = np.flatnonzero(negative)[np.abs(np.log(t[negative])).argmin()]
+        raise ValueError(f"{name} is negative: it is {f[at]:.6g} at t = {t[at]:.6g}")
     if weight.max() <= 0:
         if np.isnan(f[usual]).any():
-            raise nan_error(name, 1.0 if np.isnan(f).all() else _SCAN[usual & np.isnan(f)][0])
+            density.refuse_at(1.0 if np.isnan(f).all() else t[usual & np.isnan(f)][0])
         raise ValueError(f"{name} is 0 at every t tried; if its mass is narrow, use from_cdf")
     inside = (weight > NEGLIGIBLE * weight.max()) | (usual & np.isinf(f))
     first, last = np.flatnonzero(inside)[[0, -1]]
     for end, outer in [(first, max(first - 1, 0)), (last, min(last + 1, f.size - 1))]:
-        abrupt = weight[end] > SLACK * weight.max()
+        abrupt = weight[end] > SLACK * weight.max() and (end > 0 or not lower.value)
         if abrupt and not usual[end] and (outer == end or f[outer] != 0):
-            raise _not_integrable(name, _SCAN[end])
+            raise _not_integrable(name, t[end])
         if abrupt and np.isnan(f[outer]):
-            raise nan_error(name, _SCAN[outer])
+            density.refuse_at(t[outer])
     # Overflow just outside the mass is no fault.
     first -= first > 0 and np.isfinite(f[first - 1])
     last += last + 1 < f.size and np.isfinite(f[last + 1])
-    return _SCAN[first : last + 1]
+    return t[first : last + 1]
 
 
 def _not_integrable(name: str, t: float) -> ValueError:

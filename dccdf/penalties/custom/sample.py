@@ -10,9 +10,10 @@ from scipy.optimize import isotonic_regression
 
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array, as_numbers
+from dccdf.penalties.custom.sources import check_name, subject
 
 
-def from_sample(magnitudes: ArrayLike) -> Penalty:
+def from_sample(magnitudes: ArrayLike, *, name: str | None = None) -> Penalty:
     """Return the concave penalty that best fits a sample of typical nonzero entries.
 
     F is the least concave function above the sample's empirical CDF. That is Grenander's
@@ -23,6 +24,8 @@ def from_sample(magnitudes: ArrayLike) -> Penalty:
     ----------
     magnitudes : array_like
         Of any shape. Signs and phases are dropped, and so are zeros, which cost nothing.
+    name : str, optional
+        What tables, legends and errors call the penalty.
 
     Examples
     --------
@@ -30,15 +33,16 @@ def from_sample(magnitudes: ArrayLike) -> Penalty:
     >>> J.cdf([1, 3, 9])
     array([0.75 , 0.875, 1.   ])
     """
-    sample = np.abs(as_numbers(magnitudes, "magnitudes"))
+    check_name(name)
+    sample = np.abs(as_numbers(magnitudes, subject(name, "magnitudes")))
     points, counts = np.unique(sample[sample > 0], return_counts=True)
     if not points.size:
-        raise ValueError("magnitudes must have at least one nonzero entry")
+        raise ValueError(f"{subject(name, 'magnitudes')} must have at least one nonzero entry")
     widths = np.diff(points, prepend=0.0)
     fit = isotonic_regression(counts / widths, weights=widths, increasing=False)
     ends = fit.blocks[1:] - 1
     levels = np.cumsum(counts)[ends] / counts.sum()
-    return PiecewiseLinear((0.0, *points[ends].tolist()), (0.0, *levels.tolist()))
+    return PiecewiseLinear((0.0, *points[ends].tolist()), (0.0, *levels.tolist()), name)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class PiecewiseLinear(Penalty):
 
     knots: tuple[float, ...]
     levels: tuple[float, ...]
+    _name: str | None = None
     is_concave = True
 
     def __post_init__(self) -> None:
@@ -57,7 +62,8 @@ class PiecewiseLinear(Penalty):
         return from_sample, ([1.0],), self.__getstate__()
 
     def __repr__(self) -> str:
-        return f"from_sample(<{len(self.knots) - 1} pieces up to {self.knots[-1]:.6g}>)"
+        pieces = f"{len(self.knots) - 1} pieces up to {self.knots[-1]:.6g}"
+        return self._name or f"from_sample(<{pieces}>)"
 
     @cached_property
     def _slopes(self) -> Array:

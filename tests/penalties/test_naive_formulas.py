@@ -1,0 +1,187 @@
+"""Formulas as people type them, which hold only where a computer can follow them."""
+
+import math
+from decimal import Decimal
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+import sympy
+from numpy import exp, inf, log, sqrt
+from numpy.testing import assert_allclose
+from scipy import interpolate, special, stats
+
+import dccdf
+from dccdf import folded, from_cdf, from_pdf
+from dccdf.experiments import gaussian
+
+SCALES = [1.0, *10 ** np.random.default_rng(0).uniform(-6, 6, 4)]
+
+
+def langevin(t):
+    return 1 / np.tanh(t) - 1 / t
+
+
+# Each has F, the first terms of its series at 0, whether it is concave, and f(0).
+NEAR_ZERO = {
+    "root": (lambda t: (1 - exp(-t)) ** 0.5, sqrt, True, inf),
+    "steep root": (lambda t: (1 - exp(-t)) ** 0.01, lambda t: t**0.01, True, inf),
+    "root of a square": (lambda t: sqrt(1 - exp(-t * t)), lambda t: t, True, 1),
+    "square of a root": (lambda t: (1 - exp(-sqrt(t))) ** 2, lambda t: t, True, 1),
+    "power 1.5": (lambda t: (1 - 1 / (1 + t)) ** 1.5, lambda t: t**1.5, False, 0),
+    "one term cancels": (lambda t: (1 - exp(-t) + np.tanh(t)) / 2, lambda t: t, True, 1),
+    "Langevin": (langevin, lambda t: t / 3, True, 1 / 3),
+    "guarded Langevin": (lambda t: np.where(t > 0, langevin(t), 0), lambda t: t / 3, True, 1 / 3),
+    "exp quotient": (lambda t: 1 - (1 - exp(-t)) / t, lambda t: t / 2, True, 1 / 2),
+    "log quotient": (lambda t: 1 - log(1 + t) / t, lambda t: t / 2, True, 1 / 2),
+    "tanh quotient": (lambda t: 1 - np.tanh(t) / t, lambda t: t * t / 3, False, 0),
+    "underflow": (lambda t: (1 + t**-20.0) ** -0.05, lambda t: t, True, 1),
+    "guard against 0": (lambda t: 1 / (1 + 1 / np.maximum(t, 1e-13)), lambda t: t, True, 1),
+    "raises at 0": (lambda t: 1 / (1 + math.exp(-math.log(t))), lambda t: t, True, 1),
+    "t log t": (lambda t: t - t * log(t), lambda t: t - t * log(t), True, inf),
+}
+
+
+@pytest.mark.parametrize("name", NEAR_ZERO)
+def test_the_behaviour_at_zero_is_that_of_the_series(name):
+    F, series, is_concave, slope = NEAR_ZERO[name]
+    for s in SCALES:
+        J, t = from_cdf(lambda t, s=s: F(t / s)), np.array([1e-14, 1e-30])
+        assert J.is_concave == is_concave
+        assert J.pdf(0) * s == pytest.approx(slope, rel=1e-5, abs=0)
+        assert_allclose(J.cdf(s * t), series(t), rtol=1e-3)
+        assert J.cdf(s / 2) == pytest.approx(F(0.5))
+
+
+def test_the_density_keeps_its_digits_where_the_formula_loses_them():
+    t = np.geomspace(1e-30, 1e-2, 200)
+    assert_allclose(from_cdf(langevin).pdf(t), 1 / 3 - t**2 / 15, rtol=1e-6)
+    J = from_cdf(lambda t: sqrt(1 - exp(-t)))
+    assert_allclose(J.pdf(t), stats.exponweib(0.5, 1).pdf(t), rtol=2e-4)
+
+
+# Under the steepest poles the check doubts a right answer, for the catalogue too.
+@pytest.mark.filterwarnings("ignore:solver_error:dccdf.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("make", "twin"),
+    [
+        (lambda: from_cdf(lambda t: 1 - exp(-(t**0.01))), dccdf.Weibull(0.01)),
+        (lambda: from_cdf(lambda t: 1 - exp(-(t**0.001))), dccdf.Weibull(0.001)),
+        (lambda: from_cdf(lambda t: special.gammainc(0.01, t)), dccdf.GeneralizedGamma(0.01, 1)),
+        (lambda: from_cdf(lambda t: 1 / (1 + t**-0.005)), dccdf.GeneralizedBetaPrime(1, 1, 0.005)),
+        (lambda: from_pdf(lambda t: t**-0.99 * exp(-t)), dccdf.GeneralizedGamma(0.01, 1)),
+    ],
+)
+def test_a_steep_pole_solves_as_the_catalogue_does(make, twin):
+    J, t, (A, _, y) = make(), np.geomspace(1e-305, 1, 30), gaussian(20, 40, 5, seed=2)
+    assert (J.is_concave, J.pdf(0)) == (True, inf)
+    assert_allclose(J.cdf(t), twin.cdf(t), rtol=1e-2)
+    assert_allclose(dccdf.recover(A, y, J).x, dccdf.recover(A, y, twin).x, atol=1e-7)
+
+
+def test_a_heavy_tail_goes_on_where_its_formula_rounds_to_one():
+    J, t = from_cdf(lambda t: special.betainc(1, 0.1, t / (1 + t))), np.geomspace(1, 1e100, 50)
+    assert J.is_concave
+    assert_allclose([J.cdf(t), J.pdf(t)], [1 - (1 + t) ** -0.1, 0.1 * (1 + t) ** -1.1], rtol=1e-2)
+
+
+GRID = np.linspace(0, 1, 21)
+# Each has F, which holds up to t = 1, and whether it is concave.
+UNTIL_ONE = {
+    "falls": (lambda t: 2 * t - t * t, True),
+    "oscillates": (lambda t: np.sin(np.pi * t / 2), True),
+    "returns to 0": (lambda t: np.sin(np.pi * t / 2) ** 2, False),
+    "rises again": (lambda t: 1 - (1 - t) ** 3, True),
+    "NaN": (lambda t: 2 / np.pi * np.arcsin(t), False),
+    "complex": (lambda t: 1 - (1 - float(t)) ** 1.5, True),
+    "raises": (lambda t: math.sqrt(1 - (1 - t) ** 2) + 0 * math.sqrt(1 - t), True),
+    "interp1d": (interpolate.interp1d(GRID, 2 * GRID - GRID**2), True),
+    "spline": (interpolate.CubicSpline(GRID, 3 * GRID**2 - 2 * GRID**3), False),
+}
+
+
+@pytest.mark.parametrize("name", UNTIL_ONE)
+def test_a_formula_need_hold_only_until_it_reaches_one(name):
+    F, is_concave = UNTIL_ONE[name]
+    inside, beyond = np.array([0.1, 0.6, 0.999]), np.array([1.001, 1.7, 50, inf])
+    for s in SCALES[:3]:
+        J = from_cdf(lambda t, s=s: F(t / s))
+        assert J.is_concave == is_concave
+        assert_allclose(J.cdf(s * inside), [F(t) for t in inside], rtol=1e-9)
+        assert_allclose([J.cdf(s * beyond) - 1, J.pdf(s * beyond) * s], 0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("F", "f", "end"),
+    [(lambda t: t / 3, lambda t: 1 / 3, 3), (np.log1p, lambda t: 1 / (1 + t), math.e - 1)],
+)
+def test_a_formula_that_rises_through_one_is_capped_with_a_warning(F, f, end):
+    for pdf in (None, f):
+        with pytest.warns(RuntimeWarning, match=f"^mine: cdf passes 1 at t = {end:.6g}") as caught:
+            J = from_cdf(F, pdf=pdf, name="mine")
+        assert caught[0].filename == __file__
+        assert_allclose(J.pdf([0.999 * end, 1.001 * end]), [f(0.999 * end), 0], rtol=1e-8)
+        assert J.cdf(2 * end) == 1
+
+
+def test_a_given_density_is_trusted_where_the_values_leave_doubt():
+    def cdf(t):
+        return 1 - special.gammaincc(10, t**0.1)
+
+    with pytest.warns(RuntimeWarning, match="cannot be told from its values.*pdf="):
+        from_cdf(cdf)
+    J = from_cdf(cdf, pdf=lambda t: exp(-(t**0.1)) / math.factorial(10))
+    assert J.is_concave
+    assert J.pdf(0) * math.factorial(10) == pytest.approx(1, rel=1e-6)
+
+
+def test_densities_and_folded_laws_may_cancel_too():
+    def slope(t):
+        return 1 / t**2 - 1 / np.sinh(t) ** 2
+
+    t = np.array([0.1, 1, 30])
+    for J in (
+        from_pdf(slope),
+        from_cdf(langevin, pdf=slope),
+        folded(lambda t: (1 + langevin(t)) / 2),
+    ):
+        assert J.is_concave
+        assert J.pdf(0) == pytest.approx(1 / 3, rel=1e-6)
+        assert_allclose(J.cdf(t), langevin(t), rtol=1e-7)
+
+
+def test_a_density_may_raise_at_zero():
+    J = from_pdf(lambda t: math.exp(-(math.log(t) ** 2) / 2) / t)
+    assert_allclose(J.cdf([0, 0.5, 3]), stats.lognorm(1).cdf([0, 0.5, 3]), rtol=1e-9)
+
+
+X = sympy.Symbol("x")
+
+
+@pytest.mark.parametrize(
+    "F",
+    [
+        lambda t: 1 / (1 + 1 / mpmath.mpf(t)),
+        np.frompyfunc(lambda t: 1 - 1 / (1 + mpmath.mpf(t)), 1, 1),
+        lambda t: Fraction(t) / (1 + Fraction(t)),
+        lambda t: Decimal(t) / (1 + Decimal(t)),
+        lambda t: sympy.Rational(t) / (1 + sympy.Rational(t)),
+        sympy.lambdify(X, X / (1 + X), "mpmath"),
+        pytest.param(sympy.Lambda(X, 1 / (1 + 1 / X)), marks=pytest.mark.slow),
+        pytest.param(
+            lambda t: (sympy.pi * X / (1 + X)).subs(X, t) / math.pi, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_other_kinds_of_number(F):
+    J, t = from_cdf(F), np.array([0, 0.3, 7])
+    assert J.is_concave
+    assert_allclose([J.cdf(t), J.pdf(t)], [t / (1 + t), (1 + t) ** -2], rtol=1e-7)
+
+
+def test_a_sympy_expression_is_referred_to_lambdify():
+    with pytest.raises(TypeError, match="lambdify"):
+        from_cdf(X / (1 + X))
+    with pytest.raises(TypeError, match="real number"):
+        from_cdf(lambda t: (X * sympy.Symbol("a")).subs(X, t))
