@@ -36,6 +36,7 @@ NEAR_ZERO = {
     "exp quotient": (lambda t: 1 - (1 - exp(-t)) / t, lambda t: t / 2, True, 1 / 2),
     "log quotient": (lambda t: 1 - log(1 + t) / t, lambda t: t / 2, True, 1 / 2),
     "tanh quotient": (lambda t: 1 - np.tanh(t) / t, lambda t: t * t / 3, False, 0),
+    "two quotients": (lambda t: 1 - 2 / t + 2 / (exp(t) - 1), lambda t: t / 6, True, 1 / 6),
     "underflow": (lambda t: (1 + t**-20.0) ** -0.05, lambda t: t, True, 1),
     "guard against 0": (lambda t: 1 / (1 + 1 / np.maximum(t, 1e-13)), lambda t: t, True, 1),
     "raises at 0": (lambda t: 1 / (1 + math.exp(-math.log(t))), lambda t: t, True, 1),

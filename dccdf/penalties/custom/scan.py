@@ -42,7 +42,11 @@ def rises(values: Array) -> np.ndarray:
 def anchor(F: Array) -> int:
     """Return a node that is above any noise near 0, and no farther out than F's summit."""
     lengths = rises(np.where(F < SATURATED, F, np.nan))
-    return int(lengths.argmax()) - 1 if lengths.any() else int(np.isfinite(F).argmax())
+    if not lengths.any():
+        return int(np.isfinite(F).argmax())
+    # At powers of 2 even rounding errors can follow a trend, but only far below the true rise.
+    heights = np.where(lengths == lengths.max(), F, 0.0)
+    return int(np.argmax(heights > heights.max() / 2**TREND)) - 1
 
 
 def first_stop(F: Array) -> int:
