@@ -8,6 +8,7 @@ Use the oldest Python and dependencies that dccdf supports, since newer ones rea
 """
 
 import dataclasses
+import inspect
 import json
 import math
 import pickle
@@ -60,6 +61,9 @@ def penalties():
         found["stretched"] = dccdf.stretched(dccdf.from_cdf(np.tanh), 3)
     if hasattr(dccdf, "Tabulated"):
         found["Tabulated"] = dccdf.Tabulated([0, 1, 3], [1, 2, 0], name="table")
+    if "name" in inspect.signature(dccdf.from_cdf).parameters:
+        found["from_cdf_named"] = dccdf.from_cdf(np.tanh, name="tanh")
+        found["from_sample_named"] = dccdf.from_sample([1, 2, 5], name="sample")
     return found
 
 
