@@ -5,7 +5,6 @@ are taken to be drawn from a mixture Σ wₖ·N(0, σ²vₖ) with fixed, log-spa
 Expectation maximisation (EM) fits the weights w to r, with one mixture for each group of entries.
 
 The posterior mean of an entry then shrinks its magnitude t = |r| to x(t) = t·E[v / (1 + v) | t].
-This is empirical Bayes, and the mixture is Kiefer and Wolfowitz's (1956) on a grid.
 """
 
 from dataclasses import dataclass
