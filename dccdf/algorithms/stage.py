@@ -75,11 +75,16 @@ class Steep(Widened):
     """A stated term with a pole. No convex function bounds it at 0, so zeros get a steep slope."""
 
     def surrogate(self, t: Array, kind: str) -> Surrogate:
-        natural, reach = self.term.penalty.natural_scale, norm_inf(t) or self.term.size
-        if natural == 0:
+        penalty, reach = self.term.penalty, norm_inf(t) or self.term.size
+        if penalty.natural_scale == 0:
             step = max(NEAR_ZERO * reach, BELOW_LEAST * t[t > 0].min(initial=reach))
             return Surrogate(self.term.weights * (t == 0) / step)
-        return super().surrogate(np.where(t > 0, t, NEAR_ZERO * min(reach, natural)), kind)
+        near_zero = NEAR_ZERO * min(reach, penalty.natural_scale)
+        surrogate = super().surrogate(np.where(t > 0, t, near_zero), kind)
+        # A natural scale far below the magnitudes would give a slope that no solver can take.
+        steepest = self.term.weights * penalty.cdf(reach) / (NEAR_ZERO * reach)
+        slope = np.where(t > 0, surrogate.slope, np.minimum(surrogate.slope, steepest))
+        return replace(surrogate, slope=slope)
 
 
 @dataclass(frozen=True)

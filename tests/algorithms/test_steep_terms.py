@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from numpy.random import default_rng
 
-from dccdf import MCP
+from dccdf import MCP, ChiSquared, GeneralizedGamma, Weibull, recover
+from dccdf.experiments import gaussian
 from tests.solving import near, solved
 
 each = pytest.mark.parametrize
@@ -31,3 +32,10 @@ def test_poisson_regression_ends_stationary(seed, head):
     solved(cp.sum(cp.exp(X @ w) - cp.multiply(y, X @ w)) / 200 + J.classic_weight * J(w))
     assert abs(X.T @ (np.exp(X @ w.value) - y) / 200).max() <= 0.301
     assert w.value == near(truth, 0.02)
+
+
+@each("J", [GeneralizedGamma(0.01, 1), ChiSquared(0.02), Weibull(0.5, 1e-12)], ids=repr)
+def test_a_pole_far_below_the_magnitudes_passes_the_check(J):
+    A, x, y = gaussian(20, 50, 3)
+    result = recover(A, y, J)
+    assert (result.status, result.x) == ("converged", near(x, 1e-9))

@@ -12,9 +12,10 @@ import dccdf
 from dccdf.algorithms.options import Options
 from dccdf.engines.active_set import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
-from dccdf.engines.base import Settings
+from dccdf.engines.base import Settings, SolverError
 from dccdf.engines.choice import ENGINES
 from dccdf.engines.dual import DualActiveSet
+from dccdf.engines.parametric_qp import Simplex
 from dccdf.engines.semismooth import SemismoothEngine
 from dccdf.experiments import correlated, oversampled_dct
 from dccdf.penalties.surrogates import Surrogate
@@ -179,3 +180,13 @@ def test_admm_yields_a_dense_solution_to_the_next_engine(capsys):
     y = A @ (1 / np.arange(1, 1025))
     assert dccdf.recover(A, y, dccdf.L1(), verbose=True).solver == "active_set"
     assert "fallback from admm: it converges slowly" in capsys.readouterr().out
+
+
+def test_a_simplex_that_passes_its_limit_on_pivots_gives_up(monkeypatch):
+    A, _, y = correlated(10, 30, 2)
+    form = Recovery.of(A, y, dccdf.L1(), None, None).posed(None, None).model(Options()).form
+    majorant = Majorant((Surrogate(np.ones(30)),))
+    close(A @ Simplex(form, Settings()).solve(majorant).x, y)
+    monkeypatch.setattr("dccdf.engines.parametric_qp.MAX_PIVOTS", 0)
+    with pytest.raises(SolverError, match="Iteration limit"):
+        Simplex(form, Settings()).solve(majorant)

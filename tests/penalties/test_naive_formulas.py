@@ -62,8 +62,6 @@ def test_the_density_keeps_its_digits_where_the_formula_loses_them():
     assert_allclose(J.pdf(t), stats.exponweib(0.5, 1).pdf(t), rtol=2e-4)
 
 
-# Under the steepest poles the check doubts a right answer, for the catalogue too.
-@pytest.mark.filterwarnings("ignore:solver_error:dccdf.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("make", "twin"),
     [

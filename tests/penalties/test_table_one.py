@@ -159,8 +159,6 @@ def test_concavity_and_the_slope_at_zero(family, seeds):
         assert_allclose(J.cdf(t[t > 0]), twin.cdf(t[t > 0]), atol=1e-5, err_msg=repr(twin))
 
 
-# Under the steepest poles the check doubts a right answer, for the catalogue too.
-@pytest.mark.filterwarnings("ignore:solver_error:dccdf.ConvergenceWarning")
 @pytest.mark.parametrize("seeds", [range(1), slow(range(1, 9))], ids=["few", "many"])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_recovered_signal(family, seeds):
