@@ -6,6 +6,7 @@ from itertools import chain, count
 
 def markdown(rows: list[list[str]]) -> str:
     """Return a table with aligned columns, whose first row is the header."""
+    rows = [[cell.replace("|", r"\|") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows]
     lines.insert(1, "|" + "|".join("-" * (width + 2) for width in widths) + "|")

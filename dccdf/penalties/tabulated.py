@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array, as_numbers
+from dccdf.penalties.custom.sources import check_name
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -37,6 +38,7 @@ class Tabulated(Penalty):
     name: str | None
 
     def __init__(self, knots: ArrayLike, density: ArrayLike, *, name: str | None = None) -> None:
+        check_name(name)
         t, f = as_numbers(knots, "knots"), as_numbers(density, "density")
         if np.iscomplexobj(t) or np.iscomplexobj(f):
             raise TypeError("knots and density must be real")

@@ -82,10 +82,6 @@ class System:
 
     def equilibrated(self) -> tuple["System", Array]:
         """Return the system with rows of length 1, and what each was multiplied by."""
-        return self._equilibrated
-
-    @cached_property
-    def _equilibrated(self) -> tuple["System", Array]:
         if self.is_operator:
             return self, np.ones(self.y.size)
         factors = 1 / lengths(self.A, axis=1)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, overload
 
 import cvxpy as cp
 import numpy as np
@@ -94,7 +94,7 @@ class Recovery:
         return cp.Minimize(total)
 
     def consistent(self) -> "Recovery":
-        """Return it without the part of y that no z fits only by the precision of the data."""
+        """Return it without y's part outside the range of A, which `infeasibility` has excused."""
         system, outside = self.system, self._unreachable
         if self.noise == 0 and np.linalg.norm(outside) > ROUNDING * system.norm:
             return replace(self, system=System(system.A, system.y - outside))
@@ -149,6 +149,10 @@ class Recovery:
         return residual * is_least.all()
 
 
+@overload
+def packed(model: Model, z: Array) -> Array: ...
+@overload
+def packed(model: Model, z: None) -> None: ...
 def packed(model: Model, z: Array | None) -> Array | None:
     """Return the model's x for a value of its first variable, or None for None."""
     return None if z is None else model.pack({id(model.variables[0]): z})

@@ -73,9 +73,9 @@ def solve_in_turn(task: Task) -> list[Array | str]:
     answers: list[Array | str] = []
     for penalty in penalties:
         model = replace(problem, penalty=penalty).rescaled(first)
-        # The next scale is a short step of continuation. The first, or a pole, needs them all.
-        narrows = options.narrows and (not is_near or has_pole(penalty))
-        own = replace(options, continuation=narrows)
+        # A start from a nearby scale needs no continuation, unless the density has a pole.
+        needs_continuation = not is_near or has_pole(penalty)
+        own = replace(options, continuation=options.narrows and needs_continuation)
         outcome = multistart(model, own, packed(model, start), engines=engines)
         answers.append(answer := answer_of(outcome, model))
         if not isinstance(answer, str):

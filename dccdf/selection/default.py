@@ -28,7 +28,7 @@ POOR_SCORE = 3.0
 
 
 class DefaultChoice:
-    """Tries the three ways in turn. `scales`, if given, are for the tournament, and ask for it."""
+    """Tries the three ways in turn. `scales`, if given, rule out learning."""
 
     def __init__(
         self, whole: Recovery, groups: Groups | None, scales: Any, options: Options, bar: Any
@@ -53,7 +53,7 @@ class DefaultChoice:
         selection, outcome = hold_tournament(
             whole, self._folds, default_candidates(whole), scales, self._options, self._bar
         )
-        message = f"No CDF was learnt, so a tournament was held: {reason}."
+        message = f"A tournament was held, because {reason}."
         return self._for_all_groups(replace(selection, message=message)), outcome
 
     def _by_learning(self) -> tuple[Selection, Outcome]:
@@ -74,11 +74,11 @@ class DefaultChoice:
 
     def _check_that_learning_applies(self) -> None:
         if self._whole.noise is None:
-            raise LearningError("learning needs noise= in place of lam=")
+            raise LearningError("learning a CDF needs noise= in place of lam=")
         if self._scales is not None:
             raise LearningError("scales= asks for the default families")
         if not self._options.heuristics:
-            raise LearningError("heuristics=False rules out a start from message passing")
+            raise LearningError("heuristics=False rules out learning a CDF")
 
     def _learnt(
         self, learnt: LearntProblem, scores: tuple[Score, ...]
@@ -87,7 +87,7 @@ class DefaultChoice:
         stated = replace(learnt.problem, system=self._whole.system)
         outcome, result = stated.solve(self._options, learnt.start)
         if outcome.status == Status.SOLVER_ERROR:
-            raise LearningError(f"the solve under the learnt one failed ({outcome.message})")
+            raise LearningError(f"the solve under the learnt CDF failed ({outcome.message})")
         selection = Selection(
             learnt.penalty,
             result,

@@ -1,5 +1,6 @@
 """What `select` reports."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ class Score(NamedTuple):
     snr, error : float
         The power of what was to be predicted over that of the misfit, and its standard error.
     gain, gain_error : float
-        The same less ℓ1's on the same rows or signals, which is known far better.
+        The same less ℓ1's on the same rows or signals, which has a smaller error.
     count : int
         How many held-out rows or signals it was scored on.
     """
@@ -128,4 +129,4 @@ def first_failure(failures: tuple[tuple[Penalty, str], ...], names: Names) -> st
 
 def _figure(value: float, error: float, sign: str = "") -> str:
     """Its characters are ASCII, which every console takes. One signal gives no error."""
-    return f"{value:{sign}.1f}" + f" +/- {error:.1f}" * (error >= 0)
+    return f"{value:{sign}.1f}" + ("" if math.isnan(error) else f" +/- {error:.1f}")

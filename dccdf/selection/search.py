@@ -10,27 +10,31 @@ from dccdf.algorithms.options import Options
 from dccdf.numerics import FEASIBLE, Array
 from dccdf.parallel import run_tasks
 from dccdf.penalties import L1, Penalty
-from dccdf.penalties.scales import has_scale, knee, stretched
-from dccdf.selection.candidates import Candidate, compared, ranked_scores
+from dccdf.penalties.scales import has_scale, knee
+from dccdf.selection.candidates import Candidate, gain_over, ranked_scores, score_of
 from dccdf.selection.chains import Chain, solve_in_turn
 from dccdf.selection.result import Score
 from dccdf.selection.trials import Trial
 
-#: The data's size is the magnitude of this rank in the ℓ1 solution, as a share of the rows. They
-#: pin down about that many entries, so a penalty should level off near the least of those.
+#: The data's size is the ⌈RANK·m⌉-th largest magnitude of the ℓ1 solution. The m rows pin down
+#: about that many entries, so a penalty should level off near the least of those.
 RANK = 0.25
-#: A family's knee is put at this multiple of that size, and halved until there are so many scales.
-WIDEST, SCALES = 4.0, 5
-#: It is halved again while the last scale leads by this many decibels, up to so many scales.
-LEADING, MOST_SCALES = 0.2, 16
-#: After the first trials, so many go on, of those that trail the best by few standard errors.
-CONTENDERS, TRAILING = 5, 2.5
-#: At last so many of the best families get one more scale, between their best and its neighbour.
+#: A family's first scale puts its knee at WIDEST·size. Each next scale is half the last.
+WIDEST = 4.0
+#: The number of scales that a family begins with, and the most that it may get.
+SCALES, MOST_SCALES = 5, 16
+#: A family gets a further scale while its narrowest leads all its others by LEADING decibels.
+LEADING = 0.2
+#: The most candidates that go on after the first trials.
+CONTENDERS = 5
+#: One that trails the best by more than TRAILING standard errors does not go on.
+TRAILING = 2.5
+#: The number of families that at last get one more scale, between their best and its neighbour.
 REFINED = 2
 
 
 class Search:
-    """Keeps the scores as they come, so that an interrupt loses none. `bar` counts the solves."""
+    """Keeps the scores as they come, so that an interrupt leaves some. `bar` counts the solves."""
 
     def __init__(
         self, trials: Sequence[Trial], options: Options, n_jobs: int | None, bar: Any
@@ -61,7 +65,7 @@ class Search:
         self._follow([Chain(trial, [self.baseline]) for trial in self._trials])
         if not (trials := list(self.baseline.solutions)):
             return
-        self.baseline.failure = ""  # the other trials have no solution
+        self.baseline.failure = ""  # a trial that ℓ1 could not solve is dropped for all
         families = [self._family(J, scales) for J in penalties if self.baseline.penalty != J]
         self._follow(chains := self._chains(families, trials[:first]))
         while isinstance(scales, str) and sum(map(self._extended, families)):
@@ -91,7 +95,7 @@ class Search:
                 if isinstance(scales, str):
                     widest = WIDEST * self._size() / knee(penalty)
                     scales = [_rounded(widest / 2**k) for k in range(SCALES)]
-                family = [Candidate(stretched(penalty, s), penalty, s) for s in scales]
+                family = [Candidate.at_scale(penalty, scale) for scale in scales]
         except Exception as error:  # the user's CDF
             family = [Candidate(penalty, failure=repr(error))]
         self.candidates += family
@@ -110,38 +114,44 @@ class Search:
         *others, last = family
         if last.failure or not (last.family and last.scale) or len(family) == MOST_SCALES:
             return False
-        if any(compared(last, other)[0] < LEADING for other in others if not other.failure):
+        if any(gain_over(last, other)[0] < LEADING for other in others if not other.failure):
             return False
-        scale = _rounded(last.scale / 2)
-        family.append(Candidate(stretched(last.family, scale), last.family, scale))
+        family.append(Candidate.at_scale(last.family, _rounded(last.scale / 2)))
         self.candidates.append(family[-1])
         self._bar.total += len(last.losses)
         return True
 
     def _refine(self, families: list[list[Candidate]], trials: list[Trial]) -> None:
-        """Where F is not concave, half or twice the best scale may lose a decibel."""
+        """Try the geometric mean of a family's best scale and the better of its neighbours.
+
+        Where F is not concave, half or twice the best scale may lose a decibel.
+        """
         pairs: list[Any] = []
         for family in families:
             alive = [c for c in family if c.scale and not c.failure]
-            whole = [c for c in alive if len(c.losses) == len(trials)]
-            if whole and len(alive) > 1:
-                place = alive.index(best := max(whole, key=lambda c: compared(c)[0]))
+            fully_scored = [c for c in alive if len(c.losses) == len(trials)]
+            if fully_scored and len(alive) > 1:
+                place = alive.index(best := max(fully_scored, key=lambda c: score_of(c)[0]))
                 sides = alive[max(place - 1, 0) : place] + alive[place + 1 : place + 2]
-                other = max(sides, key=lambda c: (c in whole, compared(c, best)[0]))
-                pairs.append((-compared(best)[0], len(pairs), best, other))
+                other = max(sides, key=lambda c: (c in fully_scored, gain_over(c, best)[0]))
+                pairs.append((-score_of(best)[0], len(pairs), best, other))
         chains = []
         for *_, best, other in sorted(pairs)[:REFINED]:
             scale = _rounded(np.sqrt(best.scale * other.scale))
-            self.candidates.append(Candidate(stretched(best.family, scale), best.family, scale))
+            self.candidates.append(Candidate.at_scale(best.family, scale))
             between = self.candidates[-1:]
             chains += [Chain(t, between, z, is_near=True) for t, z in best.solutions.items()]
         self._follow(chains)
 
     def _contenders(self) -> list[Candidate]:
         alive = [c for c in self.candidates[1:] if not c.failure]
-        alive.sort(key=lambda candidate: -compared(candidate)[0])
-        gaps = [compared(alive[0], candidate) for candidate in alive[:CONTENDERS]]
-        return [c for c, (gap, by) in zip(alive, gaps, strict=False) if not gap > TRAILING * by]
+        alive.sort(key=lambda candidate: -score_of(candidate)[0])
+        contenders = []
+        for candidate in alive[:CONTENDERS]:
+            gap, standard_error = gain_over(alive[0], candidate)
+            if not gap > TRAILING * standard_error:  # which is NaN for a single signal
+                contenders.append(candidate)
+        return contenders
 
     def _chains(self, families: list[list[Candidate]], trials: list[Trial]) -> list[Chain]:
         """A candidate by itself is solved as `recover` would solve it."""

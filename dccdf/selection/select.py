@@ -50,18 +50,18 @@ def select(
 ) -> Selection:
     """Find the penalty that suits the data, and solve with it on all the rows.
 
-    By default a CDF is learnt from the measurements, and kept if it predicts held-out rows better
-    than ℓ1 does. A signal that is exactly sparse gets `L0`. If learning fails, or you give
-    candidates, a tournament is held: each candidate is solved without a tenth of the rows, and
-    scored by how well it predicts those. The contenders are scored again on further tenths.
+    From A and y alone, a CDF is learnt, and kept if it predicts held-out rows better than ℓ1 does.
+    A signal that is exactly sparse gets `L0` instead. If learning fails, or you give candidates or
+    examples, a tournament is held: each candidate is solved without a tenth of the rows, and scored
+    by how well it predicts those. The contenders are scored again on further tenths.
 
     Parameters
     ----------
     A, y
         As for `recover`.
     penalties : Penalty, a list of them, or a dict of them by name, optional
-        The candidates. By default a tournament has ℓ1 and three families whose scales are searched.
-        ℓ1 is always scored, for comparison.
+        The candidates. By default a tournament has ℓ1 and three families whose scales are searched,
+        and with `noise` it has `L0` too. ℓ1 is always scored, for comparison.
     scales : "auto" or list of float, optional
         Try each F as F(t/s), for these s, or for scales that are taken from the data. Without it,
         the penalties that you give are tried as they are.
@@ -81,7 +81,8 @@ def select(
     Returns
     -------
     Selection
-        A candidate that fails is left out, with a warning. After Ctrl-C the best so far is used.
+        A candidate that fails is left out, with a warning. After Ctrl-C in a tournament, the best
+        so far is used.
 
     Examples
     --------

@@ -18,10 +18,10 @@ from dccdf.algorithms.run import Run
 from dccdf.algorithms.starts import from_guess
 from dccdf.numerics import Array
 from dccdf.penalties import L0
-from dccdf.recovery.problem import Recovery
+from dccdf.recovery.problem import Recovery, packed
 from dccdf.selection.chains import answer_of
 
-#: The iterations of expectation propagation in a quick search. It finds most signals in as many.
+#: The iterations of expectation propagation in a quick search. They suffice for most signals.
 GUESS_ITERATIONS = 20
 #: The most subproblems of a run under `L0`. It finds a fit in its first, rough ones, or never.
 SUBPROBLEMS = 30
@@ -58,7 +58,7 @@ class SparseProbe:
         fit = self._at_end_of(outcome)
         if fit is not None or outcome.status != Status.MAX_ITERS or self._guess is None:
             return fit
-        # A solve that is cut short leaves out its run from the guess.
+        # After max_iters, `multistart` skips the run from the guess. So it is made here.
         second_run = Run(self._model, self._options, self._options.deadline())
         return self._at_end_of(outcome_of(second_run, partial(from_guess, x=self._guess())))
 
@@ -68,7 +68,7 @@ class SparseProbe:
 
     def _refitted(self, z: Array) -> Array | None:
         model = self._model
-        point = model.form.point(model.pack({id(model.variables[0]): z}))
+        point = model.form.point(packed(model, z))
         found = None if self._exact_fit is None else self._exact_fit.nearest(point)
         if found is None:
             return None

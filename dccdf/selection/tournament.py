@@ -70,7 +70,10 @@ def _best(search: Search, penalties: list[Penalty], names: Names, *, is_complete
 
 
 def _solved(problem: Recovery, options: Options, near: list[Array]) -> tuple[Outcome, Result]:
-    """Solve as `recover` does, and from the mean of the folds' solutions. Keep the lower end."""
+    """Solve as `recover` does. If that converges, solve from the mean of the folds' solutions too.
+
+    Return the solve with the lower objective.
+    """
     outcome, result = problem.solve(options, None)
     if not (near and options.heuristics) or outcome.is_final or outcome.status != Status.CONVERGED:
         return outcome, result

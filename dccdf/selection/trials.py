@@ -21,7 +21,7 @@ FOLDS = 10
 #: Folds are added until they hold this many rows, which tells scores apart to about 0.3 dB. One
 #: fold needs no more than twice as many.
 ROWS = 160
-#: Nothing is decided on the evidence of fewer held-out rows.
+#: A comparison goes on until FIRST_ROWS rows have been held out, or all of them.
 FIRST_ROWS = 32
 #: An error this small, relative to the data, is exact. Such scores tie, at 120 dB.
 EXACT = 1e-6
@@ -126,7 +126,7 @@ def examples(whole: Recovery, signals: Any, rng: np.random.Generator) -> list[Ex
     ratio = np.median([np.linalg.norm(whole.system.A @ x) for x in X]) / whole.system.norm
     if whole.system.y.any() and not 1 / UNLIKE < ratio < UNLIKE:
         message = f"A @ signals is {ratio:.2g} times as large as y. Are they in the same units?"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     noises = rng.standard_normal((len(X), m * (1 + (kind.kind == "c")))).view(kind)
     noises *= (whole.noise or 0.0) / np.linalg.norm(noises, axis=1, keepdims=True)
     return [Example(whole, x, noise) for x, noise in zip(X, noises, strict=True)]

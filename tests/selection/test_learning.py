@@ -165,7 +165,7 @@ def test_under_a_blur_the_tournament_is_held():
     A = np.exp(-(((t[::3, None] - t) / 3) ** 2))
     chosen, tournament = select(A, A @ x, groups=t % 2), select(A, A @ x, scales="auto")
     assert not chosen.is_learnt
-    assert "a tournament was held" in str(chosen)
+    assert "A tournament was held" in str(chosen)
     assert chosen.penalty == {0: tournament.penalty, 1: tournament.penalty}
     assert chosen.table() == tournament.table()
     close(chosen.x, tournament.x, 0)

@@ -13,7 +13,7 @@ from dccdf.algorithms.options import Options
 from dccdf.numerics import Array
 from dccdf.penalties import L1
 from dccdf.recovery.problem import Recovery
-from dccdf.selection.candidates import Candidate, compared, ranked_scores
+from dccdf.selection.candidates import Candidate, gain_over, ranked_scores
 from dccdf.selection.chains import solve_once
 from dccdf.selection.groups import Groups
 from dccdf.selection.learning.problem import with_learnt_cdfs
@@ -22,7 +22,8 @@ from dccdf.selection.result import Score
 from dccdf.selection.trials import FIRST_ROWS, FOLDS, folds
 
 #: The number of folds if there are many rows. They are so large that one is usually enough. With
-#: few rows the folds are a tournament's, since a stall shows only on nearly all of the rows.
+#: few rows they are as small as a tournament's, so that if VAMP has stalled on the whole problem it
+#: stalls on theirs too, while ℓ1 still succeeds.
 LARGE_FOLDS = 4
 
 
@@ -44,12 +45,12 @@ def confirm(
         baseline.record(fold, solve_once(replace(fold.problem, penalty=L1()), options))
         if failure := learnt.failure or baseline.failure:
             raise LearningError(f"a solve without the held-out rows failed ({failure})")
-        gain, error = compared(learnt, baseline)
+        gain, error = gain_over(learnt, baseline)
         rows += fold.held.size
         if rows >= FIRST_ROWS and abs(gain) > error:
             break
     if not gain > 0:
-        raise LearningError(f"it predicted held-out rows {-gain:.1f} dB worse than l1")
+        raise LearningError(f"the learnt CDF predicted held-out rows {-gain:.1f} dB worse than l1")
     return ranked_scores([learnt, baseline], baseline)
 
 

@@ -42,11 +42,11 @@ class Shrinkage:
         reach = 2 * max(norm_inf(r) / deviation, 1.0)
         knots = np.sinh(np.arange(0, np.arcsinh(reach) + KNOT_SPACING, KNOT_SPACING))
         exponents = np.arange(np.log(reach**2 / LEAST_VARIANCE) / np.log(VARIANCE_RATIO))
-        totals = 1 + LEAST_VARIANCE * VARIANCE_RATIO ** exponents[:, None]
-        likelihoods = (np.exp(-(knots**2) / totals) / totals) ** (_dimension(r) / 2)
+        r_variances = 1 + LEAST_VARIANCE * VARIANCE_RATIO ** exponents[:, None]
+        likelihoods = (np.exp(-(knots**2) / r_variances) / r_variances) ** (_dimension(r) / 2)
 
         weights = _mixture_weights(_histograms(abs(r) / deviation, knots, groups), likelihoods)
-        pulls = knots * (weights @ (likelihoods / totals)) / (weights @ likelihoods)
+        pulls = knots * (weights @ (likelihoods / r_variances)) / (weights @ likelihoods)
         return cls(groups, deviation**2 / _dimension(r), deviation * knots, deviation * pulls)
 
     def __call__(self, r: Array) -> tuple[Array, float]:
@@ -65,7 +65,7 @@ class Shrinkage:
 def _mixture_weights(histograms: Array, likelihoods: Array) -> Array:
     """Return each group's weights, up to a factor, by EM.
 
-    Every group gets one more entry, shared among the variances, so that none is ruled out.
+    A pseudo-count of 1 is shared among the variances, so that none is ruled out.
     """
     weights = np.ones((len(histograms), len(likelihoods)))
     for _ in range(EM_STEPS):

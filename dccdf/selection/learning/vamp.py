@@ -51,10 +51,10 @@ class Learnt(NamedTuple):
 def learn(system: System, noise: float, groups: Array, rng: np.random.Generator) -> Learnt:
     """Learn a shrinkage for each group, given that ‖Az − y‖ ≤ noise. Or raise `LearningError`.
 
-    Without noise, the estimate is stationary for the shrinkage's penalty under Az = y.
+    Without noise, the estimate is then refined towards a stationary point of their penalty.
     """
     if np.linalg.norm(system.y) <= noise:
-        raise LearningError("z = 0 fits the measurements")
+        raise LearningError("z = 0 fits the measurements, and leaves nothing to learn from")
     ridge = ridge_for(system, rng)
     shrinkage, p, rho = _pass_messages(system, ridge, noise, groups)
     if not noise:
@@ -74,13 +74,13 @@ def _pass_messages(
         rho = noise_variance / variance
         step, leverage = ridge.solve(system.residual(p), rho), ridge.leverage(rho)
         if not 0 < leverage < 1:
-            raise LearningError("the measurements determine z")
+            raise LearningError("the measurements determine z, and leave nothing to learn")
         # The step's expected square is δ·v. Measuring v so is steadier than predicting it.
         variance = _rms(step) ** 2 / leverage
         r, deviation = p + step / leverage, np.sqrt(variance * (1 / leverage - 1))
         least_deviation = min(least_deviation, deviation)
         if not 0 < deviation <= DIVERGED * least_deviation:
-            raise LearningError("message passing diverged, as it does on structured matrices")
+            raise LearningError("learning a CDF diverged, as it does on structured matrices")
 
         shrinkage, last_x = Shrinkage.fitted(r, deviation, groups), x
         x, derivative = shrinkage(r)
