@@ -7,6 +7,7 @@ or saves a figure, or changes a Matplotlib setting.
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,12 +47,18 @@ CEILING = 98
 _MOST_LABELS = 6
 
 
-def cdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+def cdf(
+    J: Penalty | Mapping[Any, Penalty],
+    *,
+    upto: float | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
     """Draw F(t).
 
     Parameters
     ----------
-    J : Penalty
+    J : Penalty, or a dict of them by label
     upto : float, optional
         The largest t. By default the curve covers where F rises.
     ax : matplotlib.axes.Axes, optional
@@ -69,18 +76,26 @@ def cdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **styl
     >>> ax.get_legend_handles_labels()[1]
     ['L0()', 'MCP(lam=1.0, gamma=3.0)']
     """
+    if isinstance(J, Mapping):
+        return _each(cdf, J, upto, ax, style)
     t = _magnitudes(J, upto)
     ax = _axes(ax, "$t$", "$F(t)$")
     ax.plot(t, J.cdf(t), **{"label": _label(J, ax), **style})
     return ax
 
 
-def pdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **style: Any) -> Axes:
+def pdf(
+    J: Penalty | Mapping[Any, Penalty],
+    *,
+    upto: float | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
     """Draw f(t), the weight of an entry of size t. An arrowhead at the top marks a pole.
 
     Parameters
     ----------
-    J : Penalty
+    J : Penalty, or a dict of them by label
     upto : float, optional
         The largest t. By default the curve covers where F rises.
     ax : matplotlib.axes.Axes, optional
@@ -94,6 +109,8 @@ def pdf(J: Penalty, *, upto: float | None = None, ax: Axes | None = None, **styl
     >>> from dccdf import Weibull
     >>> ax = pdf(Weibull(0.5), ax=Figure().add_subplot())
     """
+    if isinstance(J, Mapping):
+        return _each(pdf, J, upto, ax, style)
     t = _magnitudes(J, upto)
     f = J.pdf(t)
     if (poles := t[np.isinf(f)]).size:
@@ -374,6 +391,24 @@ def phase_diagram(
         ax.figure.colorbar(mesh, ax=ax, label="success rate")
     ax.locator_params(integer=True)
     ax.set_title(name)
+    return ax
+
+
+def _each(
+    draw: Callable[..., Axes],
+    penalties: Mapping[Any, Penalty],
+    upto: float | None,
+    ax: Axes | None,
+    style: dict[str, Any],
+) -> Axes:
+    """Draw every penalty over the same range, with a legend of the labels."""
+    if not penalties:
+        raise ValueError("The dict of penalties is empty.")
+    upto = max(_magnitudes(J, upto)[-1] for J in penalties.values())
+    for label, J in penalties.items():
+        ax = draw(J, upto=upto, ax=ax, **{"label": str(label), **style})
+    assert ax is not None
+    ax.legend()
     return ax
 
 

@@ -1,6 +1,6 @@
 """A recovery problem from arrays: its checked parts, and the CVXPY model that it is short for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, overload
@@ -169,6 +169,11 @@ def result_with_x(outcome: Outcome, model: Model) -> Result:
 
 def checked_penalty(penalty: Any) -> Penalty:
     """Return the penalty, or `L0` for None."""
+    if isinstance(penalty, Mapping):
+        raise TypeError(
+            "penalty must be one Penalty, not a dict. For a penalty on each group, pass `solve` a "
+            "model with the objective sum(J(z[labels == label]) for label, J in penalty.items())."
+        )
     if penalty is not None and not isinstance(penalty, Penalty):
         raise TypeError(
             f"penalty must be a Penalty, such as dccdf.MCP(1) or from_cdf(F), not {penalty!r}."

@@ -1,4 +1,4 @@
-"""The choice for a caller who gave no candidates: an exact fit, a learnt CDF, or a tournament."""
+"""The choice for a caller who gave no candidates: a sparse fit, a learnt CDF, or a tournament."""
 
 from dataclasses import replace
 from typing import Any
@@ -37,9 +37,8 @@ class DefaultChoice:
         self._options, self._rough, self._bar = options, scoring_options(options), bar
         self._testable = testable(whole)
         self._folds = folds(self._testable, np.random.default_rng(options.seed))
-        self._probe = None
-        if whole.noise == 0:
-            self._probe = SparseProbe(whole, replace(self._rough, tol=options.tol))
+        self._is_exact = whole.noise == 0
+        self._probe = SparseProbe(whole, replace(self._rough, tol=options.tol))
 
     def make(self) -> tuple[Selection, Outcome]:
         """Return the selection, and the outcome of its solve on all the rows."""
@@ -47,8 +46,10 @@ class DefaultChoice:
             return self._by_learning()
         except LearningError as error:
             reason = str(error)
-        if self._probe and self._probe.thorough is not None:
-            return self._exact(self._probe.thorough)
+        except ValueError as error:  # the caller's engine, solver or surrogate needs a concave F
+            reason = f"the learnt CDF was refused ({error})"
+        if self._is_exact and self._probe.thorough is not None:
+            return self._sparse(self._probe.thorough)
         whole, scales = self._whole, self._scales or "auto"
         selection, outcome = hold_tournament(
             whole, self._folds, default_candidates(whole), scales, self._options, self._bar
@@ -57,20 +58,24 @@ class DefaultChoice:
         return self._for_all_groups(replace(selection, message=message)), outcome
 
     def _by_learning(self) -> tuple[Selection, Outcome]:
-        """Learn the CDFs and confirm them, unless the signal turns out to be exactly sparse."""
+        """Learn the CDFs and confirm them, unless the signal turns out to be sparse."""
         self._check_that_learning_applies()
-        probe, rng = self._probe, random_stream(self._options, 1)
+        rng = random_stream(self._options, 1)
         learnt = with_learnt_cdfs(self._testable, self._groups, rng)
-        if probe and (fit := probe.near(learnt.start)) is not None:
-            return self._exact(fit)
-        if probe and (fit := probe.quick()) is not None:
-            return self._exact(fit)
+        if (fit := self._sparse_fit_beside(learnt)) is not None:
+            return self._sparse(fit)
 
         scores = confirm(learnt.penalty, self._testable, self._groups, self._rough, rng)
         is_doubtful = self._testable.system.y.size < FEW_ROWS or scores[0].snr < POOR_SCORE
-        if probe and is_doubtful and probe.thorough is not None:
-            return self._exact(probe.thorough)
+        if self._is_exact and is_doubtful and self._probe.thorough is not None:
+            return self._sparse(self._probe.thorough)
         return self._learnt(learnt, scores)
+
+    def _sparse_fit_beside(self, learnt: LearntProblem) -> Array | None:
+        if not self._is_exact:
+            return self._probe.within_noise(learnt.misfit)
+        fit = self._probe.near(learnt.start)
+        return self._probe.quick() if fit is None else fit
 
     def _check_that_learning_applies(self) -> None:
         if self._whole.noise is None:
@@ -98,12 +103,12 @@ class DefaultChoice:
         )
         return selection, outcome
 
-    def _exact(self, fit: Array) -> tuple[Selection, Outcome]:
+    def _sparse(self, fit: Array) -> tuple[Selection, Outcome]:
         """Choose `L0`, and score it on one fold only."""
         search = Search(self._folds[:1], self._rough, self._options.n_jobs, self._bar)
         is_complete = search.run([L0()], None, 1)
         outcome, result = replace(self._whole, penalty=L0()).solve(self._options, fit)
-        message = "A sparse z fits the measurements exactly, so there was no CDF to learn."
+        message = "Its fit is too good for chance, which leaves no CDF to learn."
         selection = Selection(
             L0(), result, search.scores(), search.failures(), is_complete, message=message
         )

@@ -19,7 +19,8 @@ class Groups(NamedTuple):
     def of(cls, A: Any, groups: Any, count: int) -> "Groups":
         """Check the caller's labels for the `count` columns of A."""
         if isinstance(groups, str | Mapping | set) or not np.iterable(groups):
-            raise TypeError(f"groups must have a label for each entry of z, not be {groups!r}.")
+            kind = type(groups).__name__
+            raise TypeError(f"groups must list a label for each entry of z, but is of type {kind}.")
         check_labels(A, "columns", groups, "A's columns and groups")
         if (dimensions := getattr(groups, "ndim", 1)) > 1:
             raise ValueError(f"groups has {dimensions} dimensions. Flatten it in the order of z.")

@@ -1,13 +1,14 @@
-"""Look briefly for an exactly sparse solution of Az = y, which no other penalty could improve on.
+"""Look briefly for a sparse fit that is likely the signal, and so needs no other penalty.
 
 A whole solve under `L0` would find one too. But where there is none it is long, and most signals
-that come to `select` are not exactly sparse.
+that come to `select` are not sparse.
 """
 
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from dccdf.algorithms.exact_fit import ExactFit
 from dccdf.algorithms.multistart import multistart
@@ -28,7 +29,10 @@ SUBPROBLEMS = 30
 
 
 class SparseProbe:
-    """Three searches, each dearer than the last. Each gives a fit that is likely exact, or None."""
+    """Three searches for exact data, each dearer than the last, and one for noisy data.
+
+    Each gives a fit that is likely the signal, or None.
+    """
 
     def __init__(self, whole: Recovery, options: Options) -> None:
         self._problem = replace(whole, penalty=L0()).consistent()
@@ -61,6 +65,22 @@ class SparseProbe:
         # After max_iters, `multistart` skips the run from the guess. So it is made here.
         second_run = Run(self._model, self._options, self._options.deadline())
         return self._at_end_of(outcome_of(second_run, partial(from_guess, x=self._guess())))
+
+    def within_noise(self, misfit: float) -> Array | None:
+        """The fit under `L0` within the noise, unless chance could explain it.
+
+        Learning has left a prediction error of 1/misfit times the noise. A given support of k
+        entries removes that from m rows with a probability of about misfit^(m − k), or its square
+        if they are complex. There are C(N, k) supports.
+        """
+        outcome = multistart(self._model, self._options)
+        z = answer_of(outcome, self._model)
+        if isinstance(z, str) or not (outcome.best and outcome.best.is_feasible):
+            return None
+        k, spare = np.count_nonzero(z), self._problem.system.y.size - np.count_nonzero(z)
+        log_supports = gammaln(z.size + 1) - gammaln(k + 1) - gammaln(z.size - k + 1)
+        log_chance = xlogy(spare * (2 if np.iscomplexobj(z) else 1), misfit)
+        return z if spare > 0 and log_supports + log_chance < 0 else None
 
     def _at_end_of(self, outcome: Outcome) -> Array | None:
         end = answer_of(outcome, self._model)

@@ -138,6 +138,11 @@ def test_groups_get_a_cdf_each_and_the_objective_is_their_sum():
     close(z.value, chosen.x, 1e-6)
     assert "learnt CDFs of 3 groups" in str(pickle.loads(pickle.dumps(chosen)))
     dccdf.plots.scores(chosen, ax=Figure().add_subplot())
+    for plot in (dccdf.plots.cdf, dccdf.plots.pdf):
+        ax = plot(chosen.penalty, ax=Figure().add_subplot())
+        assert ax.get_legend_handles_labels()[1] == list(chosen.penalty)
+    with pytest.raises(TypeError, match="a penalty on each group"):
+        dccdf.recover(A, A @ x, chosen.penalty)
 
 
 @pytest.mark.parametrize("seed", [0, *map(slow, range(1, 6))])
@@ -172,12 +177,33 @@ def test_under_a_blur_the_tournament_is_held():
 
 
 @pytest.mark.slow
-def test_a_cdf_that_l1_beats_is_not_kept():
-    # Message passing knows nothing of z ≥ 0, with which ℓ1 predicts held-out rows exactly.
-    A, x, _ = gaussian(40, 60, 20)
-    y = A @ abs(x) + 1e-4 * np.random.default_rng(0).normal(size=40)
-    chosen = select(A, y, noise=1e-3, weights=1 + 1e3 * (x == 0), constraints=lambda z: [z >= 0])
-    assert snr(chosen.x, abs(x)) > 50
+def test_a_cdf_that_gains_nothing_is_not_kept():
+    # Without weights every penalty gives the same problem, and the box all but decides z.
+    rng = np.random.default_rng(0)
+    A, x = rng.normal(size=(48, 80)), 1.0 * (rng.random(80) < 0.4) + 1e-3 * rng.random(80)
+    chosen = select(A, A @ x, weights=0 * x, constraints=lambda z: [z >= 0, z <= 1.001])
+    assert "did not confirm the learnt CDF" in chosen.message
+    assert snr(chosen.x, x) > 40
+
+
+@pytest.mark.slow
+def test_a_noisy_sparse_signal_on_which_learning_stalls_gets_l0():
+    # It is so near the limit that nothing recovers it once rows are held out.
+    A, x, y = gaussian(80, 200, 24, noise=0.05, amplitudes="sign")
+    chosen = select(A, y, noise=0.05)
+    assert chosen.penalty == L0()
+    close(chosen.x[x != 0], np.linalg.lstsq(A[:, x != 0], y)[0], 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"surrogate": "l1"}, {"engine": "active_set"}])
+def test_options_that_need_a_concave_cdf_get_the_tournament(options):
+    A, x, y = compressible(m=64, N=160)
+    with pytest.warns(dccdf.ConvergenceWarning, match="left out"):
+        chosen = select(A, y, **options)
+    assert "the learnt CDF was refused" in chosen.message
+    assert chosen.penalty.is_concave
+    assert snr(chosen.x, x) > snr(l1_solution(A, y), x)
 
 
 @pytest.mark.slow
@@ -212,7 +238,7 @@ def test_blas_has_one_thread_meanwhile_and_the_callers_afterwards():
     ("options", "error", "cause"),
     [
         ({"groups": [0, 1]}, ValueError, "each of 100 entries, not 2"),
-        ({"groups": 5}, TypeError, "a label for each entry"),
+        ({"groups": 5}, TypeError, "of type int"),
         ({"groups": [[0, 1], [2, 3]]}, TypeError, "not a list of entries"),
         ({"groups": np.zeros((10, 10))}, ValueError, "Flatten"),
         ({"groups": np.full(100, np.nan)}, ValueError, "missing labels"),

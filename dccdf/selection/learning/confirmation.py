@@ -36,7 +36,7 @@ def confirm(
 ) -> tuple[Score, ...]:
     """Return the scores of the learnt penalty and of ℓ1, or raise `LearningError` if it loses.
 
-    Folds are added until the two differ by more than a standard error.
+    Folds are added until the two differ by more than a standard error. It has to lead by as much.
     """
     learnt, baseline = Candidate(penalty), Candidate(L1())
     count, rows = FOLDS if whole.system.y.size < FEW_ROWS else LARGE_FOLDS, 0
@@ -49,8 +49,11 @@ def confirm(
         rows += fold.held.size
         if rows >= FIRST_ROWS and abs(gain) > error:
             break
-    if not gain > 0:
-        raise LearningError(f"the learnt CDF predicted held-out rows {-gain:.1f} dB worse than l1")
+    if not gain > error:
+        raise LearningError(
+            f"held-out rows did not confirm the learnt CDF, whose gain over l1 was {gain:+.1f} "
+            f"+/- {error:.1f} dB"
+        )
     return ranked_scores([learnt, baseline], baseline)
 
 

@@ -24,6 +24,9 @@ class LearntProblem(NamedTuple):
     name: str
     #: The estimate of z, at which a solve begins.
     start: Array
+    #: ‖Az − y‖ / noise there, or 0 without noise. Its square is the noise's share of the error with
+    #: which the estimate would predict a new measurement.
+    misfit: float
 
 
 def with_learnt_cdfs(
@@ -36,9 +39,9 @@ def with_learnt_cdfs(
     misfit = noise and float(np.linalg.norm(system.residual(z))) / noise
     if groups is None:
         (penalty,) = cdfs_of(shrinkage, misfit, [NAME])
-        return LearntProblem(replace(problem, penalty=penalty), penalty, NAME, z)
+        return LearntProblem(replace(problem, penalty=penalty), penalty, NAME, z, misfit)
     penalties = cdfs_of(shrinkage, misfit, [f"{NAME} of {label!r}" for label in groups.labels])
     by_group = tuple(zip(penalties, groups.members(), strict=True))
     by_label = dict(zip(groups.labels, penalties, strict=True))
     name = f"{NAME}s of {len(by_label)} groups"
-    return LearntProblem(replace(problem, by_group=by_group), by_label, name, z)
+    return LearntProblem(replace(problem, by_group=by_group), by_label, name, z, misfit)
