@@ -71,7 +71,9 @@ class Stretched(Penalty):
         """`stretched` has checked the fields."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Any penalty without a parameter for its scale makes an object of this class.
+        # A pickle names only public functions, so that it still opens after this class has moved.
+        # So loading stretches a stand-in that has no parameter for its scale, and replaces the
+        # result's fields.
         return stretched, (from_sample([1.0]), 2.0), self.__getstate__()
 
     def __repr__(self) -> str:

@@ -67,6 +67,8 @@ def tabulate_cdf(formula: Formula) -> CdfTable:
     t = NODES if formula.upper else np.append(NODES[formula.high > NODES], formula.high)
     F = formula(t)
     check_monotone(name, t, F)
+    # A heavy tail may be short of 1 even at the largest float. That does no harm, as long as the
+    # natural scale is among the floats.
     if F[-1] < NATURAL_LEVEL:
         raise ValueError(f"{name} never reaches 1: it is {F[-1]:.6g} at t = {t[-1]:.6g}")
     t, F = _refine(formula, t, F)
@@ -74,11 +76,18 @@ def tabulate_cdf(formula: Formula) -> CdfTable:
     return CdfTable(formula, t, F, _body_error(formula, t, F))
 
 
+def body_cells(t: Array, F: Array) -> tuple[Array, Array]:
+    """Return the middles and the widths of the cells in which F passes the levels BODY."""
+    cells = np.searchsorted(F[1:-1], BODY)
+    return (t[cells] + t[cells + 1]) / 2, t[cells + 1] - t[cells]
+
+
 def _body_error(formula: Formula, t: Array, F: Array) -> float:
     """Return F's relative error in the body. Raise ValueError if it rises there in small steps."""
-    cells = np.searchsorted(F[1:-1], BODY)
-    middles = (t[cells] + t[cells + 1]) / 2
-    lengths = np.minimum(np.diff(t)[cells] / CELL_MASS, middles)
+    middles, widths = body_cells(t, F)
+    # F rises by about CELL_MASS across a cell, so at that slope it rises by 1 in width/CELL_MASS.
+    # It bends within that length, or within the distance to 0 if that is less.
+    lengths = np.minimum(widths / CELL_MASS, middles)
     at, beside = formula(np.stack([middles, middles + WINDOW * lengths]))
     if np.mean(beside <= at) > 0.5:
         raise jump_error(formula.function.name, middles[BODY.size // 2])
@@ -90,14 +99,18 @@ def _body_error(formula: Formula, t: Array, F: Array) -> float:
 def _refine(formula: Formula, t: Array, F: Array) -> tuple[Array, Array]:
     """Divide the octaves until no cell holds much of F's rise."""
     name = formula.function.name
-    # An octave of the upper tail is wide enough to hide a small second mode.
-    fewest = np.where((F[1:] > 0.5) & (np.diff(F) > SLACK), 8, 1)
+    # An octave of the upper tail has little mass, yet is wide enough to hide a small second mode.
+    # So the first round cuts it into at least 8 parts, unless F is flat across it.
+    least_parts: Array | int = np.where((F[1:] > 0.5) & (np.diff(F) > SLACK), 8, 1)
     while True:
         mass = np.diff(F)
-        parts = np.where(mass > CELL_MASS, np.ceil(1.5 * mass / CELL_MASS), 1).astype(int)
-        parts, fewest = np.maximum(parts, fewest), np.ones(1, dtype=int)
+        # The parts' masses are unequal. Half as many again as equal ones need saves most rounds.
+        parts = np.where(mass > CELL_MASS, np.ceil(1.5 * mass / CELL_MASS), 1)
+        parts = np.maximum(parts, least_parts).astype(int)
+        least_parts = 1
         if parts.max(initial=1) == 1:
             return t, F
+        # A cell with much mass and too few floats to cut it holds a jump.
         stuck = (parts > 1) & (np.diff(t) <= 4 * EPS * parts * t[1:])
         if stuck.any():
             raise jump_error(name, t[1:][stuck][0])

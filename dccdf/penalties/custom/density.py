@@ -1,16 +1,19 @@
 """The density of a user's CDF: the one that is given, or else by differences."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dccdf.penalties.checks import EPS, Array
-from dccdf.penalties.custom.cdf_table import BODY, CdfTable
+from dccdf.penalties.custom.cdf_table import CdfTable, body_cells
 from dccdf.penalties.custom.faults import SLACK
 from dccdf.penalties.custom.functions import Vectorised
 from dccdf.penalties.custom.noise import SAFETY
+from dccdf.penalties.custom.power_law import PowerLaw
 from dccdf.penalties.custom.scan import NODES
 from dccdf.penalties.custom.tails import density_at_zero
 
-# A given density may differ from the CDF's slope by this much, which allows for the differences.
+# A given density f agrees with a slope that is worked out if |f − slope| ≤ AGREEMENT·slope.
 AGREEMENT = 1e-2
 # A given density is used until this many doublings after F reaches 1. Farther out, correct
 # formulas overflow.
@@ -27,9 +30,10 @@ class Density:
     """The right derivative f of a tabulated CDF.
 
     ``lower`` is the law near 0 of F, or of t·f(t) if f is given. Both have the same power.
+    It is read from the given f, unless the caller knows it already.
     """
 
-    def __init__(self, table: CdfTable, given: Vectorised | None) -> None:
+    def __init__(self, table: CdfTable, given: Vectorised | None, lower: PowerLaw | None) -> None:
         self.table, self.given = table, given
         self.median = float(table.reaching(0.5))
         self.iqr = float(table.reaching(0.75) - table.reaching(0.25))
@@ -37,7 +41,9 @@ class Density:
         self.lower, self.high = table.formula.lower, table.formula.high
         if given is not None:
             self._check(given)
-            self.lower = density_at_zero(given, self.median, table.formula.tolerance)
+            self.lower = lower or _with_value_at_zero(
+                density_at_zero(given, self.median, table.formula.tolerance), given
+            )
             # A density keeps its digits long after F has rounded to 1. One that still shows mass
             # there is a formula that no longer holds.
             beyond = self.high * 2.0 ** np.arange(1, OVERSHOOT + 1)
@@ -71,6 +77,7 @@ class Density:
     def _differences(self, t: Array) -> Array:
         """Differentiate to second order from the right, or from the left if a kink lies ahead."""
         # scipy.differentiate takes 7 to 30 times as long, and every step of a solve comes here.
+        # F bends within the distance to 0 or, in a narrow mode far from 0, within the mode's width.
         length = np.minimum(t, np.abs(t - self.median) + self.iqr)
         relative_step = np.interp(np.log(t), self.log_t, self.steps)
         step = relative_step * length
@@ -82,8 +89,7 @@ class Density:
 
     def _check(self, given: Vectorised) -> None:
         """Refuse a density that is not the CDF's slope."""
-        cells = np.searchsorted(self.table.F[1:-1], BODY) + 1
-        t = (self.table.t[cells - 1] + self.table.t[cells]) / 2
+        t, _ = body_cells(self.table.t, self.table.F)
         t = t[(t > self.lower.edge) & (t < self.high)]
         f, slope = given(t), self._differences(t)
         wrong = ~np.isclose(f, slope, rtol=AGREEMENT, atol=0.0)
@@ -96,11 +102,34 @@ class Density:
             )
 
 
+def _with_value_at_zero(law: PowerLaw, given: Vectorised) -> PowerLaw:
+    """Return the law of t·f(t) with the f(0) that is given, if the values near 0 bear that out.
+
+    They do if their own limit agrees with it, or if that is in doubt and they move towards it.
+    A 0 proves nothing, since guards such as np.where(t > 0, f, 0) return it, and so does SciPy.
+    """
+    at_zero, near, farther = given.probe(law.edge * np.array([0.0, 1.0, 2.0]))
+    if at_zero == np.inf and law.in_doubt and near > farther:
+        power = float(1 + np.log2(farther / near))
+        return replace(law, power=power, bend=0.0, in_doubt=False)
+    growth = (farther - at_zero) / (near - at_zero)
+    agrees = np.isclose(at_zero, law.chord(np.zeros(())), rtol=AGREEMENT, atol=0.0)
+    if 0 < at_zero < np.inf and 1 < growth < np.inf and (agrees or law.in_doubt):
+        return law.with_slope(at_zero, 2.0, growth)
+    return law
+
+
 def _relative_steps(table: CdfTable) -> Array:
-    """Return the step, over t, that balances F's error against its bending at each node."""
+    """Return the step h of the differences at each node, over the length L in which F bends.
+
+    Relative to the slope, a difference has the rounding error error·L/h and the truncation error
+    bending·(h/L)², where bending is about L²·F‴/F′. Their sum is least near h/L = ∛(error/bending).
+    """
     error = table.relative_error(table.t)
     power = np.gradient(np.log(table.F), np.log(table.t))
-    # F bends less the nearer it is to a line through 0. That lengthens the step only as far as F
-    # has lost digits, since a longer step may cross a kink.
+    # For F = t^power, bending is about |power − 1|, so a line would get a long step, which may
+    # cross a kink. The bound keeps h/L below ∛(error²/rounding): the usual ∛rounding where F has
+    # all its digits, and more only where its error is above that of the body.
     bending = np.maximum(np.fmin(np.abs(power - 1), 1.0), table.rounding / error)
+    # The stencil reaches two steps to the left, and must not pass 0.
     return np.minimum(np.cbrt(error / bending), 1.0) / 2

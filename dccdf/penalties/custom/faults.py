@@ -4,10 +4,14 @@ import numpy as np
 
 from dccdf.penalties.checks import Array
 
-# F may leave [0, 1] or fall by this much: single precision and numerical integration both do.
+# What a user's function is allowed for its inaccuracy, relative to the size of its values: about
+# eight roundings in single precision. Numerical integration and printed coefficients need as much.
 SLACK = 1e-6
-# F(0) may be this far from 0. More would be a real atom, not rounding.
+# What double precision may leave of an exact 0, where the other terms are of order 1: about 4500ε.
 ZERO = 1e-12
+
+# The remedy for a formula that is negative, or has no value, where the distribution has no mass.
+GUARD = ". Outside its support a formula needs a guard, as in np.where(inside, formula, 0)"
 
 
 def check_monotone(name: str, t: Array, F: Array) -> None:
@@ -21,14 +25,18 @@ def check_monotone(name: str, t: Array, F: Array) -> None:
         drop = np.nan_to_num(highest - F, nan=0.0) * falls
         low = np.argmax(drop >= drop.max() / 2)
         high = np.argmax(F[:low])
+        remedy = ". If it is a density, use from_pdf. If it is a survival function S, pass 1 - S"
         raise ValueError(
             f"{name} decreases, from {F[high]:.6g} at t = {t[high]:.6g} to {F[low]:.6g} at "
-            f"t = {t[low]:.6g}" + (". If it is a density, use from_pdf" if dies_away(F) else "")
+            f"t = {t[low]:.6g}{remedy if dies_away(F) else ''}"
         )
-    for outside, fault in [(F > 1 + SLACK, "exceeds 1"), (F < -SLACK, "is negative")]:
+    for outside, fault, remedy in [
+        (F > 1 + SLACK, "exceeds 1", ""),
+        (F < -SLACK, "is negative", GUARD),
+    ]:
         if outside.any():
-            first = outside.argmax()
-            raise ValueError(f"{name} {fault}: it is {F[first]:.8g} at t = {t[first]:.6g}")
+            at = outside.argmax()
+            raise ValueError(f"{name} {fault}: it is {F[at]:.8g} at t = {t[at]:.6g}{remedy}")
 
 
 def dies_away(values: Array) -> bool:
@@ -36,9 +44,9 @@ def dies_away(values: Array) -> bool:
     return bool(values.min() >= 0 and values[-1] <= SLACK * values.max())
 
 
-def nan_error(name: str, t: float) -> ValueError:
+def nan_error(name: str, t: float, remark: str = GUARD) -> ValueError:
     """Return the error for a function that has no real value at t."""
-    return ValueError(f"{name} returns NaN at t = {t:.6g}, or a number that is not real")
+    return ValueError(f"{name} returns NaN at t = {t:.6g}, or a number that is not real{remark}")
 
 
 def jump_error(name: str, t: float) -> ValueError:

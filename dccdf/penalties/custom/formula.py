@@ -46,9 +46,13 @@ class Formula:
 
     def passes_one(self) -> bool:
         """Whether the user's function still has a slope where it reaches 1, and goes on rising."""
-        # A step of √SLACK rises by more than SLACK along a slope, but not along a tangent.
-        at, past = self.function.probe(self.high * np.array([1, 1 + np.sqrt(SLACK)]))
-        return bool(past > max(at, 1.0) + SLACK)
+        step = np.sqrt(SLACK)
+        at, near, far = self.function.probe(self.high * np.array([1, 1 + step, 2]))
+        # Over this step a slope of order 1 rises by more than SLACK, and a tangent does not.
+        is_steep = near > max(at, 1.0) + SLACK
+        # A gentle slope takes longer to show. Unlike a tangent, it rises about as fast at first.
+        is_gentle = far > max(at, 1.0) + SLACK and (near - at) / step > (far - at) / 2
+        return bool(is_steep or is_gentle)
 
 
 def read_formula(cdf: Vectorised) -> Formula:
@@ -62,15 +66,19 @@ def read_formula(cdf: Vectorised) -> Formula:
     def probe(t: Array) -> Array:
         return cdf.probe(t) - offset
 
-    # An offset may be a guard against t = 0 rather than a shift, so it counts as an error too.
+    # The offset may be no shift of F but a guard, as in F(np.maximum(t, 1e-13)). Taking it off
+    # then makes every other value wrong by that much, so it counts as an error.
     floor = abs(offset) + NEGLIGIBLE
     errors = relative_errors(probe, t, F, floor)
-    centre, tolerance = _centre(F[start:], errors[start:], floor)
+    centre, rounding = _centre(F[start:], errors[start:], floor)
     centre += start
+    # A value is trusted while it has half as many digits as the one at the centre.
+    tolerance = float(np.sqrt(rounding))
 
-    upper = upper_tail(t[centre:], F[centre:], errors[centre:], tolerance)
+    upper = upper_tail(t[centre:], F[centre:], errors[centre:], rounding)
     high, top = (upper.edge, 1.0) if upper else summit(cdf, t[start:], values[start:end])
-    if high == t[0] or not abs(top - 1) <= SLACK or _is_density(values[start:]):
+    is_density = not upper and _is_density(values[start:], end - start)
+    if high == t[0] or not abs(top - 1) <= SLACK or is_density:
         _refuse(cdf, scanned[start:], values[start:], top)
     if t[centre] > high:
         # F passes both its median and 1 within one octave.
@@ -84,7 +92,7 @@ def read_formula(cdf: Vectorised) -> Formula:
     if lower.value > SLACK and not lower.power > ZERO:
         raise jump_error(cdf.name, 0.0)
 
-    # Errors only grow away from the centre, even where a stair has hidden them.
+    # Errors only grow away from the centre, even where a node on a stair shows none.
     errors = np.where(t < high, np.fmax(errors, 0.0), 0.0)
     errors[:centre] = np.maximum.accumulate(errors[:centre][::-1])[::-1]
     errors[centre:] = np.maximum.accumulate(errors[centre:])
@@ -94,16 +102,16 @@ def read_formula(cdf: Vectorised) -> Formula:
 
 
 def _centre(F: Array, errors: Array, floor: float) -> tuple[int, float]:
-    """Return the node from which trust spreads, and the relative error at which it ends.
+    """Return the centre, from which both tails are followed outwards, and its relative error.
 
-    The node is the first past the median that is about as exact as any. Values are trusted while
-    they have half of its digits.
+    It is the first node past the median that is about as exact as any.
     """
     median = int(np.append(F[:-1] >= 0.5, True).argmax())
-    # A node that shows no noise at all may be on a stair.
+    # Rounding turns a function that has lost its digits into a staircase. A node that shows no
+    # noise above the floor may be on one flat stair, so it is no evidence of exactness.
     measured = np.where(errors > 2 * floor / F, errors, np.inf)[median:]
-    least = max(measured.min(), EPS) if np.isfinite(measured).any() else EPS
-    return median + int(np.argmax(measured <= SAFETY * least)), float(np.sqrt(least))
+    least = max(measured.min() if np.isfinite(measured).any() else floor, EPS)
+    return median + int(np.argmax(measured <= SAFETY * least)), float(least)
 
 
 def _value_at_zero(cdf: Vectorised, t: Array, F: Array) -> float:
@@ -111,36 +119,42 @@ def _value_at_zero(cdf: Vectorised, t: Array, F: Array) -> float:
     (value,) = cdf.probe(np.zeros(1))
     if not np.isfinite(value):
         return 0.0
-    if abs(value) > ZERO:
+    if abs(value) > SLACK:
         # A fall is the plainer fault, since it marks a density.
         t, F = np.append(0.0, t[~np.isnan(F)]), np.append(value, F[~np.isnan(F)])
         if dies_away(F):
             check_monotone(cdf.name, t, F)
         raise ValueError(
             f"{cdf.name} must have F(0) = 0, but it is {value:.6g} at t = 0. "
-            "For a distribution with mass below 0, use folded"
+            "For a distribution with mass below 0, use folded. "
+            "Otherwise subtract F(0), and divide by what is left of the limit"
         )
     return float(value)
 
 
-def _is_density(values: Array) -> bool:
-    """Whether a function passes 1 only to die away."""
-    values = values[~np.isnan(values)]
-    return values.max() > 1 + SLACK and dies_away(values)
+def _is_density(values: Array, end: int) -> bool:
+    """Whether a function passes 1 where its rise ends, only to die away."""
+    # What it does farther out may be noise, as where a tail cancels.
+    passes_one = (values[: end + 1] > 1 + SLACK).any()
+    return bool(passes_one) and dies_away(values[~np.isnan(values)])
 
 
 def _refuse(cdf: Vectorised, t: Array, F: Array, top: float) -> NoReturn:
     """Raise the error for a function that does not rise to 1."""
     defined = int(np.append(np.isnan(F), True).argmax())
     if not defined:
-        cdf.refuse_at(1.0)
+        cdf.refuse_at(1.0, remark="")
     check_monotone(cdf.name, t[:defined], F[:defined])
     if top >= 1 - SLACK:
         raise jump_error(cdf.name, 0.0)
-    shortfall = (
-        f"never reaches 1: it is {top:.6g} at most. "
-        "Divide it by its limit, and multiply the penalty by that instead"
-    )
+    shortfall = f"never reaches 1: it is {top:.6g} at most"
     if defined < t.size:
-        cdf.refuse_at(t[defined], f", and before that it {shortfall}")
-    raise ValueError(f"{cdf.name} {shortfall}")
+        cdf.refuse_at(
+            t[defined],
+            f", and before that it {shortfall}. It must rise to 1 without jumps while it has "
+            "values. Look for an overflow, a missing guard outside the support, or a table that "
+            "has steps or stops short of 1",
+        )
+    raise ValueError(
+        f"{cdf.name} {shortfall}. Divide it by its limit, and multiply the penalty by that instead"
+    )

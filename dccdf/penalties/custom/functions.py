@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from dccdf.penalties.checks import Array
-from dccdf.penalties.custom.faults import SLACK, ZERO, changed_error, nan_error
+from dccdf.penalties.custom.faults import GUARD, SLACK, ZERO, changed_error, nan_error
 
 # Points at the scale 1, and points so near 0 that a table or a bounded domain holds them too.
 _TRIALS = np.outer([1.0, 2.0**-60], np.linspace(0.25, 1.75, 7))
@@ -64,13 +64,13 @@ class Vectorised:
         values[list(results)] = self._real(list(results.values()), len(results))
         return values.reshape(t.shape)
 
-    def refuse_at(self, t: float, remark: str = "") -> NoReturn:
+    def refuse_at(self, t: float, remark: str = GUARD) -> NoReturn:
         """Raise an error, with its cause, for a point at which the function has no value."""
         try:
             self._values(np.array([t]))
         except (ArithmeticError, ValueError) as error:
             raise ValueError(f"{self.name} raises {error!r} at t = {t:.6g}{remark}") from error
-        raise ValueError(f"{nan_error(self.name, t)}{remark}")
+        raise nan_error(self.name, t, remark)
 
     def _values(self, t: Array) -> Array:
         """Return the values at a vector of points, which a function may overwrite."""

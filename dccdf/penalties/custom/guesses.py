@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from dccdf.penalties.custom.density import Density
+from dccdf.penalties.custom.faults import ZERO
 
 
 def warn_of_guesses(density: Density, stacklevel: int) -> None:
@@ -13,17 +14,20 @@ def warn_of_guesses(density: Density, stacklevel: int) -> None:
     if formula.passes_one():
         message = (
             f"{formula.function.name} passes 1 at t = {formula.high:.6g} while it still rises, and "
-            "is taken to be 1 from there on. If that is meant, write np.minimum(F, 1). If it has "
-            "another limit, divide it by that. For an unbounded penalty, see Lp and LogSum"
+            "is taken to be 1 from there on. That is right if the distribution ends there, and a "
+            "CDF that is clipped to [0, 1] gives no warning. If it has another limit, divide it by "
+            "that. For an unbounded penalty, see Lp and LogSum"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)
-    if density.lower.in_doubt:
+    # Far below a narrow mode, any slope is as good as 0 beside the body's, which is about 1/median.
+    lower = density.lower
+    if lower.in_doubt and lower.value / lower.edge > ZERO / density.median:
         slope = density(np.zeros(()))
         message = (
             f"{(density.given or formula.function).name} cannot be trusted below "
-            f"t = {density.lower.edge:.6g}, and its behaviour at 0 cannot be told from its values. "
+            f"t = {lower.edge:.6g}, and its behaviour at 0 cannot be told from its values. "
             f"The slope at 0 is taken to be {slope:.6g}, which may be wrong, as may is_concave. "
-            "Write it without cancellation, as with np.expm1 and np.log1p"
-            + ("" if density.given else ", or give the density to from_cdf as pdf=")
+            "Avoid any cancellation, as with np.expm1 and np.log1p, or give from_cdf a pdf= that "
+            "returns the slope at t = 0"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=stacklevel + 1)

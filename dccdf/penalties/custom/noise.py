@@ -1,6 +1,7 @@
 """Measure the rounding error of a user's function, which cancellation can make far above ε.
 
 Over a short window, the high differences of a smooth function hold nothing but its noise.
+A function that has lost most of its digits is a staircase, and is exactly constant on each stair.
 """
 
 from collections.abc import Callable
@@ -13,8 +14,8 @@ Function = Callable[[Array], Array]
 
 # Values are trusted to this multiple of their measured error, which is a median and not a bound.
 SAFETY = 32
-# A window's width, over the length in which the function bends. Over an eleventh of it, which is
-# the points' spacing, the third difference of a smooth function is about ε.
+# A window's width, over the length L in which the function bends. Its 12 points are on average
+# h = WINDOW·L/11 apart, so a smooth function's third differences are about (h/L)³ ≈ 3ε of its size.
 WINDOW = 1e-4
 # The widths of the windows that check a rough result and a flat one.
 _NARROW, _WIDE = WINDOW / 10, (1 / 100, 1 / 4)
@@ -42,7 +43,7 @@ def measure_noise(function: Function, t: Array, values: Array, lengths: Array) -
         noise[rough] = np.where(
             (closer > 0) & (SAFETY * closer < noise[rough]), closer, noise[rough]
         )
-    # Values that have lost most of their digits rise in stairs, and a window may fit on one.
+    # A window that shows no noise may fit on one stair, so wider ones are tried.
     for width in _WIDE:
         if (flat := noise == 0).any():
             points = _windows(t[flat], width * lengths[flat])

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dccdf.penalties.base import NATURAL_LEVEL, Penalty
+from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
 from dccdf.penalties.custom.cdf_table import CdfTable, tabulate_cdf
 from dccdf.penalties.custom.density import Density
@@ -17,16 +17,14 @@ from dccdf.penalties.custom.formula import read_formula
 from dccdf.penalties.custom.functions import Vectorised, check_unchanged
 from dccdf.penalties.custom.guesses import warn_of_guesses
 from dccdf.penalties.custom.noise import SAFETY
+from dccdf.penalties.custom.power_law import PowerLaw
 from dccdf.penalties.custom.quadrature import Integral
-from dccdf.penalties.custom.scan import anchor
+from dccdf.penalties.custom.scan import NODES, USUAL, anchor
 from dccdf.penalties.custom.sources import check_name, describe, is_distribution, subject
 
 # Quantiles are found by cutting brackets at about this many points a round: below it, a call of
 # the user's function costs the same however few points it gets.
 CUTS = 64
-
-_FRACTIONS = np.linspace(0, 1, CUTS)
-_OCTAVES = 2.0 ** np.arange(-44, 45)
 
 
 def from_cdf(cdf: Any, *, pdf: Any = None, name: str | None = None) -> Penalty:
@@ -40,7 +38,8 @@ def from_cdf(cdf: Any, *, pdf: Any = None, name: str | None = None) -> Penalty:
         F, for arrays or for single numbers. It must rise from 0 to 1 without jumps. It need not
         have a value at t = 0, nor hold once it has reached 1. It must not change afterwards.
     pdf : callable, optional
-        F′. Without it, a function is differentiated numerically, to about nine digits.
+        F′. Without it, a function is differentiated numerically, to about nine digits. Its
+        value at 0 is taken for the slope there, if the values near 0 bear it out.
     name : str, optional
         What tables, legends and errors call the penalty.
 
@@ -123,16 +122,18 @@ def folded(distribution: Any, *, name: str | None = None) -> Penalty:
 
 
 def _fold(function: Any, sign: int, t: Any) -> Any:
+    # The function may overwrite its argument, so −t is taken before the first call.
     mirrored = -t
     return function(t) + sign * function(mirrored)
 
 
 def _check_both_sides(cdf: Vectorised) -> None:
     """Refuse a CDF on the whole line with a fault on one side, which folding could hide."""
+    octaves = NODES[np.abs(np.log2(NODES)) <= USUAL]
     with np.errstate(all="ignore"):
-        left, right = cdf.probe(np.stack([-_OCTAVES, _OCTAVES]))
+        left, right = cdf.probe(np.stack([-octaves, octaves]))
         start = anchor(right - left)
-        t = np.append(-_OCTAVES[start:][::-1], _OCTAVES[start:])
+        t = np.append(-octaves[start:][::-1], octaves[start:])
         F = np.append(left[start:][::-1], right[start:])
         check_monotone(cdf.name, t[~np.isnan(F)], F[~np.isnan(F)])
 
@@ -156,7 +157,8 @@ class CustomPenalty(Penalty):
     _given_cdf: Any
     _given_pdf: Any
     _name: str | None = None
-    #: Some points and F there, by which a loaded penalty tells that its function is the same.
+    #: The witnesses and F there. Each `Vectorised` watches its own function between calls, but
+    #: is not pickled, so these tell a loaded penalty whether F is still the same.
     _fingerprint: tuple[list[float], list[float]] | None = None
 
     def __post_init__(self) -> None:
@@ -167,8 +169,9 @@ class CustomPenalty(Penalty):
             # A function that has changed is an error here, and not only where it is loaded.
             self.cdf(1.0)
             self.pdf(1.0)
-        # Any CDF makes an object of this class, to take the fields. The user's own cannot be called
-        # during loading: it may be a method of an object that is not yet restored.
+        # A pickle names only public functions, so that it still opens after this class has moved.
+        # So loading makes a stand-in with from_cdf, and __setstate__ replaces its fields. The
+        # user's CDF cannot serve: it may be a method of an object that is not yet restored.
         return from_cdf, (np.tanh,), self.__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -181,34 +184,43 @@ class CustomPenalty(Penalty):
     def __deepcopy__(self, memo: dict[int, Any]) -> CustomPenalty:
         return self
 
-    def _functions(self) -> tuple[Vectorised, Vectorised | None, list[Vectorised]]:
-        """Return F, then f or None, and then those functions that are the user's own."""
-        cdf, pdf = self._given_cdf, self._given_pdf
-        cdf_name, pdf_name = subject(self._name, "cdf"), subject(self._name, "pdf")
-        if self._kind == "pdf":
-            integral = Integral(Vectorised(pdf, pdf_name))
-            F, f = Vectorised(integral.cdf, cdf_name), Vectorised(integral.pdf, pdf_name)
-            return F, f, [integral.density]
-        if self._kind == "folded":
-            cdf, pdf = partial(_fold, cdf, -1), pdf and partial(_fold, pdf, 1)
-        F = Vectorised(cdf, cdf_name)
-        if pdf is None:
-            return F, None, [F]
-        f = Vectorised(pdf, pdf_name)
-        return F, f, [F, f]
-
     @cached_property
     def _density(self) -> Density:
         with np.errstate(all="ignore"):
-            cdf, pdf, own = self._functions()
-            table = tabulate_cdf(read_formula(cdf))
-            if self._fingerprint:
-                t, F = np.array(self._fingerprint)
-                check_unchanged(cdf.name, t, F, table(t))
-            density = Density(table, pdf)
-            for function in own:
-                function.remember(table.witnesses)
-            return density
+            if self._kind == "pdf":
+                integral = Integral(self._vectorised(self._given_pdf, "pdf"))
+                cdf = self._vectorised(integral.cdf, "cdf")
+                pdf = self._vectorised(integral.pdf, "pdf")
+                return self._tabulate(cdf, pdf, [integral.density], integral.near_zero)
+            F, f, F_name, f_name = self._given_cdf, self._given_pdf, "cdf", "pdf"
+            if self._kind == "folded":
+                F, F_name = partial(_fold, F, -1), "cdf(t) - cdf(-t)"
+                f, f_name = f and partial(_fold, f, 1), "pdf(t) + pdf(-t)"
+            cdf = self._vectorised(F, F_name)
+            if f is None:
+                return self._tabulate(cdf, None, [cdf])
+            pdf = self._vectorised(f, f_name)
+            return self._tabulate(cdf, pdf, [cdf, pdf])
+
+    def _vectorised(self, function: Any, part: str) -> Vectorised:
+        return Vectorised(function, subject(self._name, part))
+
+    def _tabulate(
+        self,
+        cdf: Vectorised,
+        pdf: Vectorised | None,
+        watched: list[Vectorised],
+        near_zero: PowerLaw | None = None,
+    ) -> Density:
+        """Return the density with its table, and from now on watch the user's own functions."""
+        table = tabulate_cdf(read_formula(cdf))
+        if self._fingerprint:
+            t, F = np.array(self._fingerprint)
+            check_unchanged(cdf.name, t, F, table(t))
+        density = Density(table, pdf, near_zero)
+        for function in watched:
+            function.remember(table.witnesses)
+        return density
 
     @property
     def _table(self) -> CdfTable:
@@ -219,18 +231,6 @@ class CustomPenalty(Penalty):
         """Whether F is concave on a table of several hundred points, up to its rounding error."""
         with np.errstate(all="ignore"):
             return self._density.is_non_increasing()
-
-    @cached_property
-    def natural_scale(self) -> float:
-        """The magnitude at which F reaches 1 − 1/e."""
-        # Every solve asks for it, and two cuts and a chord cost a quarter of an exact quantile.
-        t, F = self._table.t, self._table.F
-        for _ in range(2):
-            end = np.searchsorted(F[1:-1], NATURAL_LEVEL) + 1
-            t = t[end - 1] * (t[end] / t[end - 1]) ** _FRACTIONS
-            with np.errstate(all="ignore"):
-                F = self._table(t)
-        return float(np.interp(NATURAL_LEVEL, F, t))
 
     @property
     def _cdf_error(self) -> float:

@@ -9,21 +9,23 @@ import numpy as np
 from numpy.polynomial import Legendre
 
 from dccdf.penalties.checks import EPS, Array
-from dccdf.penalties.custom.faults import SLACK, ZERO
+from dccdf.penalties.custom.faults import GUARD, SLACK, ZERO
 from dccdf.penalties.custom.functions import Vectorised
 from dccdf.penalties.custom.power_law import PowerLaw
-from dccdf.penalties.custom.scan import NODES, rises
+from dccdf.penalties.custom.scan import NODES, USUAL, rises
 from dccdf.penalties.custom.tails import NEGLIGIBLE, density_at_zero
 
-# A panel is halved until that changes its mass by less than this share: a few hundred roundings.
+# A panel is halved until that changes its mass by less than ACCURACY·mass, or about 450 roundings.
 ACCURACY = 1e-13
-# This share of the mass within 1/ATOM floats marks a pole that is not integrable.
+# A panel with fewer than 1/ATOM floats in it, and more than ATOM times the whole mass, holds a pole
+# that is not integrable. Under 1/√|t − 1|, so few floats hold only 1e-6 of the mass.
 ATOM = 1e-3
 # A bound on work, for densities that are rough everywhere.
 MAX_PANELS = 8192
 
-# Sixteen points an octave over the usual scales, and one an octave over the other floats.
-_SCAN = 2.0 ** np.concatenate([np.arange(-1000, -48), np.arange(-48, 48, 1 / 16), range(48, 1000)])
+# Sixteen points an octave over the usual scales, and one an octave over the other floats. These are
+# more than the NODES, since a CDF shows the mass between two points and a density does not.
+_SCAN = 2.0 ** np.union1d(np.arange(-1000, 1000), np.arange(-USUAL, USUAL, 1 / 16))
 
 # Lobatto's rule includes a panel's ends, so that a jump cannot hide next to one.
 _POLYNOMIAL = Legendre.basis(7)
@@ -36,11 +38,17 @@ class Integral:
 
     def __init__(self, density: Vectorised) -> None:
         self.density = density
-        self.lower = _lower_mass(density)
+        self._near_zero = _near_zero(density)
+        self.lower = self._near_zero.integral()
         edges = _support(density, self.lower)
         self.edges = self._refine(edges[:-1], edges[1:])
         masses = self._mass(self.edges[:-1], self.edges[1:])
         self.below = np.cumsum(np.append(self.lower.value, masses))
+
+    @property
+    def near_zero(self) -> PowerLaw:
+        """The law of t·f(t) near 0, for the scaled density f."""
+        return replace(self._near_zero, value=self._near_zero.value / self.below[-1])
 
     def cdf(self, t: Array) -> Array:
         """Return the share of the mass below t."""
@@ -79,45 +87,57 @@ class Integral:
         return np.unique(np.concatenate(edges))
 
 
-def _lower_mass(density: Vectorised) -> PowerLaw:
-    """Return the integral of a density from 0, up to where its own values can be trusted."""
+def _near_zero(density: Vectorised) -> PowerLaw:
+    """Return the law of t·f(t), up to where the density's own values can be trusted."""
     weight = NODES * density.probe(NODES)
     lengths = rises(weight)
     body = NODES[np.where(lengths == lengths.max(), np.nan_to_num(weight), -np.inf).argmax()]
     law = density_at_zero(density, body, np.sqrt(EPS))
     if law.value and not law.power > ZERO:
         raise _not_integrable(density.name, law.edge)
-    return replace(law, value=law.value / (law.power + law.bend * law.rate))
+    return law
 
 
 def _support(density: Vectorised, lower: PowerLaw) -> Array:
     """Return points that enclose the rest of the mass. Raise ValueError for a bad density."""
     t = np.append(lower.edge, _SCAN[lower.edge < _SCAN])
     name, f = density.name, density.probe(t)
-    weight = np.where(np.isfinite(f), np.minimum(t * f, np.finfo(float).max), 0.0)
-    usual = np.abs(np.log2(t)) <= 48
-    negative = usual & (f < -ZERO * np.abs(f[weight.argmax()]) * (weight.max() > 0))
+    # t·f(t) is the mass per unit of log t. Its peak is of the order of the whole mass.
+    mass = np.where(np.isfinite(f), np.minimum(t * f, np.finfo(float).max), 0.0)
+    peak = mass.max()
+    # Beyond the usual scales, a value that is negative, infinite or NaN is put down to overflow.
+    is_usual = np.abs(np.log2(t)) <= USUAL
+    rounding = ZERO * f[mass.argmax()] if peak > 0 else 0.0
+    negative = is_usual & (f < -rounding)
     if negative.any():
         at = np.flatnonzero(negative)[np.abs(np.log(t[negative])).argmin()]
-        raise ValueError(f"{name} is negative: it is {f[at]:.6g} at t = {t[at]:.6g}")
-    if weight.max() <= 0:
-        if np.isnan(f[usual]).any():
-            density.refuse_at(1.0 if np.isnan(f).all() else t[usual & np.isnan(f)][0])
+        raise ValueError(f"{name} is negative: it is {f[at]:.6g} at t = {t[at]:.6g}{GUARD}")
+    if peak <= 0:
+        if np.isnan(f[is_usual]).any():
+            density.refuse_at(1.0 if np.isnan(f).all() else t[is_usual & np.isnan(f)][0])
         raise ValueError(f"{name} is 0 at every t tried; if its mass is narrow, use from_cdf")
-    inside = (weight > NEGLIGIBLE * weight.max()) | (usual & np.isinf(f))
-    first, last = np.flatnonzero(inside)[[0, -1]]
-    for end, outer in [(first, max(first - 1, 0)), (last, min(last + 1, f.size - 1))]:
-        abrupt = weight[end] > SLACK * weight.max() and (end > 0 or not lower.value)
-        if abrupt and not usual[end] and (outer == end or f[outer] != 0):
+    has_mass = (mass > NEGLIGIBLE * peak) | (is_usual & np.isinf(f))
+    first, last = np.flatnonzero(has_mass)[[0, -1]]
+    # The point just beyond each end, or the end itself if the scan has none.
+    before, after = max(first - 1, 0), min(last + 1, f.size - 1)
+    # The mass goes on below the first point of the scan if the law near 0 has any.
+    ends = [(last, after)] if first == 0 and lower.value else [(first, before), (last, after)]
+    for end, beyond in ends:
+        # The mass must either have faded away at an end, or stop because f is 0 beyond it.
+        has_faded = mass[end] <= SLACK * peak
+        stops = beyond != end and f[beyond] == 0
+        if has_faded or stops:
+            continue
+        if not is_usual[end]:
             raise _not_integrable(name, t[end])
-        if abrupt and np.isnan(f[outer]):
-            density.refuse_at(t[outer])
-    # Overflow just outside the mass is no fault.
-    first -= first > 0 and np.isfinite(f[first - 1])
-    last += last + 1 < f.size and np.isfinite(f[last + 1])
+        if np.isnan(f[beyond]):
+            density.refuse_at(t[beyond])
+    # Each end takes in the point beyond it, unless f has overflowed there.
+    first = before if np.isfinite(f[before]) else first
+    last = after if np.isfinite(f[after]) else last
     return t[first : last + 1]
 
 
 def _not_integrable(name: str, t: float) -> ValueError:
-    hint = ". If it is a CDF, use from_cdf" if t > 2.0**48 else ""
+    hint = ". If it is a CDF, use from_cdf" if t > 2.0**USUAL else ""
     return ValueError(f"{name} has no finite integral: its mass still grows at t = {t:.6g}{hint}")

@@ -58,7 +58,8 @@ class PiecewiseLinear(Penalty):
         """The fields come from `from_sample`, which has checked the data."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The sample is not kept. Any other makes an object of this class, to take the fields.
+        # A pickle names only public functions, so that it still opens after this class has moved.
+        # The sample is not kept, so loading makes a stand-in, whose fields are then replaced.
         return from_sample, ([1.0],), self.__getstate__()
 
     def __repr__(self) -> str:

@@ -15,7 +15,11 @@ SATURATED = 1 - 4 * EPS
 # A trend that lasts this many octaves is no accident: noise rises so long once in 9! tries.
 TREND = 8
 
-# Octaves that cover any scale from 1e-12 up, and below them a few points for steep poles.
+# The usual scales are 2^−USUAL to 2^USUAL, which leaves 8 octaves around 1e-12 to 1e12.
+USUAL = 48
+
+# Every octave from 2⁻⁸⁰ up, so that a distribution at the scale 1e-12 ≈ 2⁻⁴⁰ has 40 octaves of its
+# lower tail on them. Below that, every sixteenth octave serves for steep poles.
 NODES = np.ldexp(1.0, np.concatenate([np.arange(-992, -80, 16), np.arange(-80, 1000)]))
 
 _CUTS = np.linspace(0, 1, 33)
@@ -45,6 +49,7 @@ def anchor(F: Array) -> int:
     if not lengths.any():
         return int(np.isfinite(F).argmax())
     # At powers of 2 even rounding errors can follow a trend, but only far below the true rise.
+    # So go down from the highest trend only as far as a line through 0 falls in TREND octaves.
     heights = np.where(lengths == lengths.max(), F, 0.0)
     return int(np.argmax(heights > heights.max() / 2**TREND)) - 1
 
@@ -57,6 +62,7 @@ def first_stop(F: Array) -> int:
 
 def summit(cdf: Vectorised, t: Array, F: Array) -> tuple[float, float]:
     """Return where F first reaches 1, or else is highest before it stops, and its value there."""
+    # Unlike a quantile, this has no table to start from, and F may fall or be NaN in the bracket.
     while True:
         stop = first_stop(F)
         best = int(np.minimum(np.nan_to_num(F[: stop + 1], nan=-np.inf), SATURATED).argmax())
