@@ -44,7 +44,7 @@ def test_every_use_says_so(kind):
     dccdf.recover(A_R, Y_R, J)
     scale[0] = 0.9
     for use in USES:
-        with pytest.raises(ValueError, match=f"^mine: .df {CHANGED}"):
+        with pytest.raises(ValueError, match=f"^mine: .df.* {CHANGED}"):
             use(J)
     scale[0] = 1.0
     assert J([0.5]) == before

@@ -85,6 +85,40 @@ def test_a_heavy_tail_goes_on_where_its_formula_rounds_to_one():
     assert_allclose([J.cdf(t), J.pdf(t)], [1 - (1 + t) ** -0.1, 0.1 * (1 + t) ** -1.1], rtol=1e-2)
 
 
+# Each has F, and the same F in a form that neither overflows nor cancels far out.
+FAR_OUT = {
+    "cosh overflows": (lambda t: np.cosh(t) / np.sinh(t) - 1 / t, langevin),
+    "math raises": (lambda t: math.cosh(t) / math.sinh(t) - 1 / t, langevin),
+    "exp overflows": (lambda t: 1 - exp(t * t) * special.erfc(t), lambda t: 1 - special.erfcx(t)),
+    "Ostwald": (lambda t: t * (sqrt(1 + 4 / t) - 1) / 2, lambda t: 2 / (1 + sqrt(1 + 4 / t))),
+    "Kubelka": (lambda t: sqrt(t * t + 2 * t) - t, lambda t: 2 / (1 + sqrt(1 + 2 / t))),
+}
+
+
+@pytest.mark.parametrize("name", FAR_OUT)
+def test_a_heavy_tail_goes_on_where_its_formula_overflows_or_cancels(name):
+    (F, stable), t = FAR_OUT[name], np.geomspace(0.1, 1e20, 50)
+    for s in (0.1, 1, 5, 10, 1e4):
+        J = from_cdf(lambda t, s=s: F(t / s))
+        assert J.is_concave
+        assert_allclose(J.cdf(s * t), stable(t), atol=3e-4)
+
+
+def test_a_formula_that_reaches_one_between_two_octaves_is_given_no_tail():
+    for s in np.linspace(1, 2, 40):
+        J = from_cdf(lambda t, s=s: sqrt(1 - (1 - t / s) ** 2))
+        assert J.cdf(1.001 * s) == pytest.approx(1)
+
+
+def test_a_printed_approximation_may_miss_zero_by_its_own_error():
+    # Abramowitz and Stegun's 7.1.26, which is within 1.5e-7 of erf.
+    coefficients = [1.061405429, -1.453152027, 1.421413741, -0.284496736, 0.254829592, 0]
+    J = from_cdf(lambda t: 1 - np.polyval(coefficients, 1 / (1 + 0.3275911 * t)) * exp(-t * t))
+    t = np.linspace(0, 5, 21)
+    assert_allclose(J.cdf(t), special.erf(t), atol=1.5e-7)
+    assert J.pdf(0) == pytest.approx(2 / sqrt(np.pi), rel=1e-4)
+
+
 GRID = np.linspace(0, 1, 21)
 # Each has F, which holds up to t = 1, and whether it is concave.
 UNTIL_ONE = {
@@ -122,6 +156,72 @@ def test_a_formula_that_rises_through_one_is_capped_with_a_warning(F, f, end):
         assert caught[0].filename == __file__
         assert_allclose(J.pdf([0.999 * end, 1.001 * end]), [f(0.999 * end), 0], rtol=1e-8)
         assert J.cdf(2 * end) == 1
+
+
+def test_a_formula_that_creeps_past_one_is_capped_with_a_warning():
+    with pytest.warns(RuntimeWarning, match=f"passes 1 at t = {math.tan(1.57):.4g}"):
+        from_cdf(lambda t: 2 / 3.14 * np.arctan(t))
+
+
+@pytest.mark.parametrize(("a", "k"), [(1, 1.01), (0.01, 1.02), (0.01, 1.05)])
+def test_a_slope_is_found_beneath_a_power_near_one(a, k):
+    def cdf(t):
+        return -np.expm1(-a * t - t**k)
+
+    def pdf(t):
+        return (a + k * t ** (k - 1)) * exp(-a * t - t**k)
+
+    def guarded(t):
+        return np.where(t > 0, pdf(t), 0)
+
+    def for_positive_t(t):
+        calls.append(np.min(t))
+        return pdf(t)
+
+    calls = []
+    given = [from_cdf(cdf, pdf=density) for density in (None, pdf, guarded)]
+    for J in (*given, from_pdf(for_positive_t)):
+        assert J.pdf(0) == pytest.approx(a, rel=1e-6)
+    assert min(calls) > 0
+
+
+@pytest.mark.parametrize(
+    ("F", "slope"),
+    [
+        (lambda t: 1 - exp(-0.01 * t - t**1.1), 0.01),
+        (lambda t: 1 - exp(-t - t**1.1), 1),
+        (lambda t: 1 + t - (1 + t**1.1) ** (1 / 1.1), 1),
+    ],
+)
+def test_a_slope_is_found_beneath_a_power_near_one_in_a_formula_that_cancels(F, slope):
+    assert from_cdf(F).pdf(0) == pytest.approx(slope, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: from_cdf(lambda t: 1 + t - (1 + t**1.05) ** (1 / 1.05)),
+        lambda: from_pdf(lambda t: exp(-(t**0.02))),
+    ],
+)
+def test_a_slope_that_has_not_settled_is_a_guess(make):
+    with pytest.warns(RuntimeWarning, match="cannot be told from its values"):
+        make()
+
+
+def test_a_given_density_at_zero_settles_the_slope_unless_it_is_a_guard():
+    def make(at_zero):
+        return from_cdf(
+            lambda t: special.gammainc(50, t**0.02),
+            pdf=lambda t: np.where(t > 0, exp(-(t**0.02)), at_zero) / special.gamma(51),
+        )
+
+    assert make(1).pdf(0) * special.gamma(51) == pytest.approx(1, rel=1e-12)
+    for guard in (0, 1e-3):
+        with pytest.warns(RuntimeWarning, match="cannot be told from its values"):
+            make(guard)
+    J = from_cdf(np.tanh, pdf=lambda t: np.where(t > 0, np.cosh(t) ** -2, 2))
+    assert J.pdf(0) == pytest.approx(1)
 
 
 def test_a_given_density_is_trusted_where_the_values_leave_doubt():

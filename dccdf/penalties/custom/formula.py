@@ -77,6 +77,11 @@ def read_formula(cdf: Vectorised) -> Formula:
 
     upper = upper_tail(t[centre:], F[centre:], errors[centre:], rounding)
     high, top = (upper.edge, 1.0) if upper else summit(cdf, t[start:], values[start:end])
+    if upper and upper.value > SLACK and not np.isfinite(F[-1]):
+        # Values that end short of 1 on the nodes may yet reach it between two of them.
+        peak, height = summit(cdf, t[start:], values[start:end])
+        if abs(height - 1) <= SLACK:
+            upper, high, top = None, peak, height
     is_density = not upper and _is_density(values[start:], end - start)
     if high == t[0] or not abs(top - 1) <= SLACK or is_density:
         _refuse(cdf, scanned[start:], values[start:], top)

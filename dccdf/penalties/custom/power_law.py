@@ -86,18 +86,18 @@ def leading_power(t: Array, values: Array, error: float) -> PowerLaw:
     law = PowerLaw(float(t[0]), float(values[0]), float(powers[0]), error=float(error))
     power_noise = SAFETY * error / np.log(ratio)
     if abs(law.power - 1) > power_noise:
-        slope, growth, noise, bias = _limit(values / t, error)
+        slope, growth, slope_error = _limit(values / t, error)
         # A single power above 1 fits the first model too, with a slope that is nothing but error.
-        if growth > 1 and slope > SAFETY * noise + 2 * bias:
-            in_doubt = bool(noise + bias > DOUBT * slope)
+        if growth > 1 and slope > 4 * slope_error:
+            in_doubt = bool(slope_error > DOUBT * slope)
             return replace(law.with_slope(slope, ratio, growth), in_doubt=in_doubt)
     if abs(law.power - 1) <= power_noise + POWER_TOLERANCE:
         return replace(law, power=1.0)
     return replace(law, in_doubt=_may_tend_to_one(powers, power_noise))
 
 
-def _limit(chords: Array, error: float) -> tuple[float, float, float, float]:
-    """Fit chords[i] = limit + b·growthⁱ. Return limit, growth, and the limit's noise and bias.
+def _limit(chords: Array, error: float) -> tuple[float, float, float]:
+    """Fit chords[i] = limit + b·growthⁱ. Return the limit, the growth and the limit's error.
 
     The differences are b·growthⁱ·(growth − 1), so the ratio of two of them is the growth, and
     limit = chords[0] − difference/(growth − 1).
@@ -111,7 +111,7 @@ def _limit(chords: Array, error: float) -> tuple[float, float, float, float]:
     # What noise does not explain of the two limits' disagreement comes from terms that the model
     # lacks. They grow at least as fast as the term that it has, which bounds their size.
     bias = max(abs(next_limit - limit) - noise, 0.0) / (growth - 1)
-    return limit, growth, noise, bias
+    return limit, growth, noise + bias
 
 
 def _may_tend_to_one(powers: Array, noise: float) -> bool:
