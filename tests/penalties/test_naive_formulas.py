@@ -217,6 +217,7 @@ def test_a_given_density_at_zero_settles_the_slope_unless_it_is_a_guard():
         )
 
     assert make(1).pdf(0) * special.gamma(51) == pytest.approx(1, rel=1e-12)
+    assert make(inf).pdf(0) == inf
     for guard in (0, 1e-3):
         with pytest.warns(RuntimeWarning, match="cannot be told from its values"):
             make(guard)
