@@ -61,7 +61,7 @@ class DefaultChoice:
         """Learn the CDFs and confirm them, unless the signal turns out to be sparse."""
         self._check_that_learning_applies()
         rng = random_stream(self._options, 1)
-        learnt = with_learnt_cdfs(self._testable, self._groups, rng)
+        learnt = with_learnt_cdfs(self._testable, self._groups, self._options.tol, rng)
         if (fit := self._sparse_fit_beside(learnt)) is not None:
             return self._sparse(fit)
 

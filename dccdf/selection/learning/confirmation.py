@@ -60,7 +60,7 @@ def confirm(
 def _learnt_solution(
     problem: Recovery, groups: Groups | None, options: Options, rng: np.random.Generator
 ) -> Array | str:
-    learnt = with_learnt_cdfs(problem, groups, rng)
+    learnt = with_learnt_cdfs(problem, groups, options.tol, rng)
     if problem.noise == 0 and problem.constraints is None and np.ptp(problem.weights) == 0:
         return learnt.start  # the model has nothing that message passing left out
     return solve_once(learnt.problem, options, learnt.start)

@@ -30,12 +30,12 @@ class LearntProblem(NamedTuple):
 
 
 def with_learnt_cdfs(
-    problem: Recovery, groups: Groups | None, rng: np.random.Generator
+    problem: Recovery, groups: Groups | None, tol: float, rng: np.random.Generator
 ) -> LearntProblem:
     """Learn from the measurements alone, without constraints or weights. See `learn`."""
     system, noise = problem.system, problem.noise or 0.0
     places = np.zeros(problem.weights.size, int) if groups is None else groups.places
-    shrinkage, z = learn(system, noise, places, rng)
+    shrinkage, z = learn(system, noise, places, tol, rng)
     misfit = noise and float(np.linalg.norm(system.residual(z))) / noise
     if groups is None:
         (penalty,) = cdfs_of(shrinkage, misfit, [NAME])

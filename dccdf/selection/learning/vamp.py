@@ -48,17 +48,20 @@ class Learnt(NamedTuple):
     z: Array
 
 
-def learn(system: System, noise: float, groups: Array, rng: np.random.Generator) -> Learnt:
+def learn(
+    system: System, noise: float, groups: Array, tol: float, rng: np.random.Generator
+) -> Learnt:
     """Learn a shrinkage for each group, given that ‖Az − y‖ ≤ noise. Or raise `LearningError`.
 
-    Without noise, the estimate is then refined towards a stationary point of their penalty.
+    Without noise, the estimate is then refined towards a stationary point of their penalty, until a
+    solve with the tolerance `tol` would end at its first step.
     """
     if np.linalg.norm(system.y) <= noise:
         raise LearningError("z = 0 fits the measurements, and leaves nothing to learn from")
     ridge = ridge_for(system, rng)
     shrinkage, p, rho = _pass_messages(system, ridge, noise, groups)
     if not noise:
-        p = _fixed_point(system, ridge, shrinkage, p)
+        p = _fixed_point(system, ridge, shrinkage, p, tol / 10)
     return Learnt(shrinkage, p + ridge.solve(system.residual(p), rho))
 
 
@@ -90,7 +93,7 @@ def _pass_messages(
     return shrinkage, p, rho
 
 
-def _fixed_point(system: System, ridge: Ridge, shrinkage: Shrinkage, p: Array) -> Array:
+def _fixed_point(system: System, ridge: Ridge, shrinkage: Shrinkage, p: Array, tol: float) -> Array:
     """Run the Peaceman–Rachford method, and return the p that came nearest to a fixed point."""
     leverage = ridge.leverage(0.0)
     best, least_gap = p, np.inf
@@ -101,7 +104,7 @@ def _fixed_point(system: System, ridge: Ridge, shrinkage: Shrinkage, p: Array) -
         gap = _rms(x - (p + step))
         if gap < least_gap:
             best, least_gap = p, gap
-        if gap <= FEASIBLE / 10 * _rms(x) or gap > DIVERGED * least_gap:
+        if gap <= tol * _rms(x) or gap > DIVERGED * least_gap:
             break
         p = _relaxed(p, r, x, leverage)
     return best
