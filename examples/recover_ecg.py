@@ -72,10 +72,12 @@ def main(arguments=None):
     }
     for name, estimate in estimates.items():
         print(f"{name}: {snr(signal, estimate):.1f} dB")
+    by_l1, by_cdf, _ = (snr(signal, estimate) for estimate in estimates.values())
+    gain = by_cdf - by_l1
+    print(f"Gain of the learnt CDF over l1: {gain:.1f} dB")
     draw(signal, estimates, selection.penalty, by_level.penalty, options.output)
     print(f"Saved {options.output}")
-    low, high, _ = (snr(signal, estimate) for estimate in estimates.values())
-    return high - low
+    return gain
 
 
 if __name__ == "__main__":
