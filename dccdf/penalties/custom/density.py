@@ -15,8 +15,8 @@ from dccdf.penalties.custom.tails import density_at_zero
 
 # A given density f agrees with a slope that is worked out if |f − slope| ≤ AGREEMENT·slope.
 AGREEMENT = 1e-2
-# A given density is used until this many doublings after F reaches 1. Farther out, correct
-# formulas overflow.
+# If F reaches 1 at t₁, a given density is used up to t₁·2^OVERSHOOT. Farther out, correct formulas
+# overflow.
 OVERSHOOT = 4
 
 _STENCIL = np.arange(-2.0, 3.0)[:, None]

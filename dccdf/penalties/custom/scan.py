@@ -12,7 +12,8 @@ from dccdf.penalties.custom.functions import Vectorised
 
 # F has reached 1 when it is this close: a few roundings.
 SATURATED = 1 - 4 * EPS
-# A trend that lasts this many octaves is no accident: noise rises so long once in 9! tries.
+# A rise over TREND octaves in a row is no accident: the chance that noise makes one is
+# 1/(TREND + 1)!.
 TREND = 8
 
 # The usual scales are 2^−USUAL to 2^USUAL, which leaves 8 octaves around 1e-12 to 1e12.

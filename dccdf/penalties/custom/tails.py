@@ -24,7 +24,8 @@ STEADY = 0.1
 
 # The number of parts into which the cell below the edge is cut, to find the edge more closely.
 _PARTS = 16
-# This factor moves a node off the round numbers, where people put poles and narrow modes.
+# Noise is measured at _ASIDE·t and not at a node t, since people put poles and narrow modes at
+# round numbers such as the nodes.
 _ASIDE = np.exp(0.01)
 
 
@@ -46,7 +47,7 @@ def lower_tail(
 
     The result depends on what lies just below the edge:
 
-    - 0 or NaN, at the end of a long power of t: an underflow, so that power goes on.
+    - 0 or NaN, where the values above the edge follow c·t^p: an underflow, so c·t^p is continued.
     - Any other NaN: a fault, for which the result is None.
     - A sheer drop: the support begins there, and the function is 0 below it.
     - Values with too few digits, or no more nodes: the law that the values above the edge show.
