@@ -11,13 +11,12 @@ from dccdf.algorithms.multistart import multistart, sized
 from dccdf.algorithms.options import Options
 from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.reporting import failure_message
-from dccdf.algorithms.result import Status
+from dccdf.algorithms.result import Result, Status
 from dccdf.algorithms.run import engines_for
 from dccdf.numerics import Array
 from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import has_pole
-from dccdf.problem.model import Model
-from dccdf.recovery.problem import Recovery, packed
+from dccdf.recovery.problem import packed, result_with_x
 from dccdf.selection.candidates import Candidate
 from dccdf.selection.trials import Trial
 
@@ -77,27 +76,19 @@ def solve_in_turn(task: Task) -> list[Array | str]:
         needs_continuation = not is_near or has_pole(penalty)
         own = replace(options, continuation=options.narrows and needs_continuation)
         outcome = multistart(model, own, packed(model, start), engines=engines)
-        answers.append(answer := answer_of(outcome, model))
+        answers.append(answer := answer_of(outcome, result_with_x(outcome, model)))
         if not isinstance(answer, str):
             start, is_near = answer, True
     return answers
 
 
-def solve_once(problem: Recovery, options: Options, start: Array | None = None) -> Array | str:
-    """Return a problem's solution, or why there is none."""
-    if message := problem.infeasibility():
-        return message
-    model = problem.consistent().model(options)
-    return answer_of(multistart(model, options, packed(model, start)), model)
-
-
-def answer_of(outcome: Outcome, model: Model) -> Array | str:
+def answer_of(outcome: Outcome, result: Result) -> Array | str:
     """Return z if it is good enough to be scored, and else the reason. Raise Ctrl-C again."""
     if outcome.must_reraise and outcome.error is not None:
         raise outcome.error
     if outcome.error is not None:
         return repr(outcome.error)
     is_usable = outcome.status in (Status.CONVERGED, Status.MAX_ITERS, Status.TIME_LIMIT)
-    if is_usable and outcome.best is not None:
-        return model.values(outcome.best.point.x)[0]
+    if is_usable and result.x is not None:
+        return result.x
     return failure_message(outcome) or f"{outcome.status}: {outcome.message}"

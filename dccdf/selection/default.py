@@ -1,6 +1,7 @@
 """The choice for a caller who gave no candidates: a sparse fit, a learnt CDF, or a tournament."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,10 @@ class DefaultChoice:
         self._testable = testable(whole)
         self._folds = folds(self._testable, np.random.default_rng(options.seed))
         self._is_exact = whole.noise == 0
-        self._probe = SparseProbe(whole, replace(self._rough, tol=options.tol))
+
+    @cached_property
+    def _probe(self) -> SparseProbe:
+        return SparseProbe(self._whole, replace(self._rough, tol=self._options.tol))
 
     def make(self) -> tuple[Selection, Outcome]:
         """Return the selection, and the outcome of its solve on all the rows."""

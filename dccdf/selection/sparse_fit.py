@@ -19,7 +19,7 @@ from dccdf.algorithms.run import Run
 from dccdf.algorithms.starts import from_guess
 from dccdf.numerics import Array
 from dccdf.penalties import L0
-from dccdf.recovery.problem import Recovery, packed
+from dccdf.recovery.problem import Recovery, packed, result_with_x
 from dccdf.selection.chains import answer_of
 
 #: The iterations of expectation propagation in a quick search. They suffice for most signals.
@@ -74,16 +74,17 @@ class SparseProbe:
         if they are complex. There are C(N, k) supports.
         """
         outcome = multistart(self._model, self._options)
-        z = answer_of(outcome, self._model)
+        z = answer_of(outcome, result_with_x(outcome, self._model))
         if isinstance(z, str) or not (outcome.best and outcome.best.is_feasible):
             return None
-        k, spare = np.count_nonzero(z), self._problem.system.y.size - np.count_nonzero(z)
+        k = np.count_nonzero(z)
+        spare = self._problem.system.y.size - k
         log_supports = gammaln(z.size + 1) - gammaln(k + 1) - gammaln(z.size - k + 1)
         log_chance = xlogy(spare * (2 if np.iscomplexobj(z) else 1), misfit)
         return z if spare > 0 and log_supports + log_chance < 0 else None
 
     def _at_end_of(self, outcome: Outcome) -> Array | None:
-        end = answer_of(outcome, self._model)
+        end = answer_of(outcome, result_with_x(outcome, self._model))
         return None if isinstance(end, str) else self._refitted(end)
 
     def _refitted(self, z: Array) -> Array | None:

@@ -14,7 +14,7 @@ from dccdf.numerics import Array
 from dccdf.penalties import L1
 from dccdf.recovery.problem import Recovery
 from dccdf.selection.candidates import Candidate, gain_over, ranked_scores
-from dccdf.selection.chains import solve_once
+from dccdf.selection.chains import answer_of
 from dccdf.selection.groups import Groups
 from dccdf.selection.learning.problem import with_learnt_cdfs
 from dccdf.selection.learning.vamp import FEW_ROWS, LearningError
@@ -39,10 +39,12 @@ def confirm(
     Folds are added until the two differ by more than a standard error. It has to lead by as much.
     """
     learnt, baseline = Candidate(penalty), Candidate(L1())
-    count, rows = FOLDS if whole.system.y.size < FEW_ROWS else LARGE_FOLDS, 0
+    count = FOLDS if whole.system.y.size < FEW_ROWS else LARGE_FOLDS
+    rows = 0
     for fold in folds(whole, rng, count):
         learnt.record(fold, _learnt_solution(fold.problem, groups, options, rng))
-        baseline.record(fold, solve_once(replace(fold.problem, penalty=L1()), options))
+        under_l1 = replace(fold.problem, penalty=L1())
+        baseline.record(fold, answer_of(*under_l1.solve(options, None)))
         if failure := learnt.failure or baseline.failure:
             raise LearningError(f"a solve without the held-out rows failed ({failure})")
         gain, error = gain_over(learnt, baseline)
@@ -63,4 +65,4 @@ def _learnt_solution(
     learnt = with_learnt_cdfs(problem, groups, options.tol, rng)
     if problem.noise == 0 and problem.constraints is None and np.ptp(problem.weights) == 0:
         return learnt.start  # the model has nothing that message passing left out
-    return solve_once(learnt.problem, options, learnt.start)
+    return answer_of(*learnt.problem.solve(options, learnt.start))
