@@ -105,7 +105,7 @@ SWITCHES = [
     ("algorithms.propagation.MAX_WORK", 0, recovery, restarts),
     ("algorithms.exact_fit.MAX_COMPLETION_ROUNDS", 0, recovery, coherent),
     ("algorithms.regularization_path.WIDENINGS", (0.4,), path),
-    ("engines.dual.WIDE", 1e9, coherent),
+    ("engines.active_set.dual.WIDE", 1e9, coherent),
 ]
 
 

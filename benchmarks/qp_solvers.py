@@ -16,7 +16,7 @@ import scipy.sparse as sp
 import dccdf
 from benchmarks.common import header, row, timed
 from dccdf.engines.base import Settings
-from dccdf.engines.semismooth import SemismoothEngine
+from dccdf.engines.semismooth.engine import SemismoothEngine
 from dccdf.penalties.surrogates import majorise
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dccdf.linalg.least_squares import System
 from dccdf.numerics import EXTREME, Array, norm_inf, precision_of
 from dccdf.penalties.checks import as_numbers
 from dccdf.probing import ProbedOperator
-from dccdf.problem.least_squares import System
 
 
 def as_system(A: Any, y: Any) -> tuple[System, float]:

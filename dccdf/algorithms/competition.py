@@ -13,10 +13,10 @@ from dccdf.algorithms.penalty_ccp import first_tau, penalty_ccp
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
 from dccdf.algorithms.stage import SAME
+from dccdf.linalg.affine import scaled
+from dccdf.linalg.least_squares import least_norm
 from dccdf.numerics import FEASIBLE
-from dccdf.problem.affine import scaled
 from dccdf.problem.form import Point
-from dccdf.problem.least_squares import least_norm
 
 #: An iterative engine's estimate gets no exact steps if its objective is above
 #: best + HOPELESS_GAP·|best|, where best is the lowest objective that a descent has reached.

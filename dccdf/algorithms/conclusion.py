@@ -9,9 +9,9 @@ from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run, halt_if_unbounded
 from dccdf.engines.base import UnboundedError
 from dccdf.numerics import norm_inf
-from dccdf.problem.check import Verdict
+from dccdf.problem.check.restoration import restored
+from dccdf.problem.check.verdict import Verdict
 from dccdf.problem.form import Anchor, Point
-from dccdf.problem.restoration import restored
 from dccdf.problem.subproblem import Multipliers
 
 #: Two points are the same if they differ by less than this number of tolerances.

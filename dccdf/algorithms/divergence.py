@@ -8,9 +8,9 @@ from dccdf.algorithms.stage import Assessment
 from dccdf.engines.base import UnboundedError
 from dccdf.engines.choice import Fallbacks
 from dccdf.numerics import Array, norm_inf
-from dccdf.problem.check import Check
+from dccdf.problem.check.rays import RESOLVED, STILL, Ray, outwards, towards_edge
+from dccdf.problem.check.verdict import Check
 from dccdf.problem.form import Form, Point
-from dccdf.problem.rays import RESOLVED, STILL, Ray, outwards, towards_edge
 
 #: The k-th milestone is the first incumbent with a scaled entry beyond MILESTONE_RATIO^k.
 MILESTONE_RATIO = 1e4

@@ -15,11 +15,11 @@ import numpy as np
 import scipy.linalg as la
 
 from dccdf.algorithms import propagation
+from dccdf.linalg.affine import scaled
+from dccdf.linalg.least_squares import System
 from dccdf.numerics import Array, dense, norm_inf
-from dccdf.problem.affine import scaled
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
-from dccdf.problem.least_squares import System
 
 #: A support is sparse up to this fraction of A's rank. No search meets all of the spare equations
 #: by chance.

@@ -12,7 +12,7 @@ import numpy as np
 from dccdf.algorithms.result import Iterate
 from dccdf.engines.base import Settings
 from dccdf.engines.choice import NAMES
-from dccdf.engines.solvers import accuracy_asked, checked_solver
+from dccdf.engines.conic.solvers import accuracy_asked, checked_solver
 from dccdf.numerics import FEASIBLE, Array
 from dccdf.parallel import workers
 from dccdf.penalties import L1

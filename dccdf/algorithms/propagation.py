@@ -22,8 +22,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.special import expit, log_ndtr
 
+from dccdf.linalg.least_squares import System
 from dccdf.numerics import Array, dense, norm_inf
-from dccdf.problem.least_squares import System
 
 #: The largest rows² × columns, which is an iteration's work. Beyond it EP would take seconds.
 MAX_WORK = 3e8

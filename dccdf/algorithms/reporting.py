@@ -8,7 +8,7 @@ import numpy as np
 from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.result import Result, Status
 from dccdf.errors import ConvergenceWarning
-from dccdf.problem.check import Check
+from dccdf.problem.check.verdict import Check
 from dccdf.problem.model import Model
 
 _QUIET = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)

@@ -17,7 +17,7 @@ from dccdf.algorithms.stage import Assessment, Stage
 from dccdf.engines.base import UnboundedError
 from dccdf.engines.choice import Fallbacks
 from dccdf.numerics import Array, norm_inf
-from dccdf.problem.check import Check
+from dccdf.problem.check.verdict import Check
 from dccdf.problem.form import Point
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant, Solution

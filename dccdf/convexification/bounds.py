@@ -10,12 +10,12 @@ from dccdf import cvxpy_api as api
 from dccdf.convexification.penalties import PenaltyBounds
 from dccdf.convexification.touching_point import TouchingPoint
 from dccdf.convexification.writing import Writer, added, applied, flattened, multiplied
+from dccdf.linalg.affine import Affine, Matrix, assemble, product
 from dccdf.numerics import Array, dense
 from dccdf.penalties.atom import SpectralAtom
-from dccdf.problem.affine import Affine, Matrix, assemble, product
-from dccdf.problem.from_cvxpy import split_by_curvature
-from dccdf.problem.linear import Combination, LinearReader, total
-from dccdf.problem.recognition import Recogniser
+from dccdf.problem.reading.from_cvxpy import split_by_curvature
+from dccdf.problem.reading.linear import Combination, LinearReader, total
+from dccdf.problem.reading.recognition import Recogniser
 from dccdf.problem.rules import PENALTY_ATOMS
 
 

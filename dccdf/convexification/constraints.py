@@ -12,7 +12,7 @@ from dccdf.convexification.touching_point import TouchingPoint
 from dccdf.convexification.writing import Writer, flattened
 from dccdf.expressions import is_linear, nodes
 from dccdf.numerics import positive
-from dccdf.problem.from_cvxpy import holds_by_sign, is_convex
+from dccdf.problem.reading.from_cvxpy import holds_by_sign, is_convex
 
 
 class Restriction:

@@ -8,14 +8,14 @@ import numpy as np
 
 from dccdf.convexification.touching_point import TouchingPoint
 from dccdf.convexification.writing import Writer, added, applied, flattened, multiplied
+from dccdf.linalg.affine import Affine
 from dccdf.numerics import Array, svd
 from dccdf.penalties import TL1, Penalty
 from dccdf.penalties.atom import SpectralAtom
 from dccdf.penalties.surrogates import Surrogate, bends, has_pole, majorise
-from dccdf.problem.affine import Affine
 from dccdf.problem.atoms import Atom, Norms, SingularValues
 from dccdf.problem.form import Term
-from dccdf.problem.recognition import Recogniser
+from dccdf.problem.reading.recognition import Recogniser
 from dccdf.problem.subproblem import convexified_at
 
 

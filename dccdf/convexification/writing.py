@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.expressions import rebuilt, rewrite
-from dccdf.problem.affine import FILLED, Affine, Matrix
+from dccdf.linalg.affine import FILLED, Affine, Matrix
 from dccdf.problem.model import Model
 
 

@@ -9,13 +9,13 @@ from itertools import zip_longest
 import numpy as np
 
 from dccdf.cvxpy_api import OperatorProduct
-from dccdf.engines.active_set import ActiveSetEngine
+from dccdf.engines.active_set.engine import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine, capacity
 from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError, ranked
-from dccdf.engines.conic import ConicEngine
-from dccdf.engines.newton import NewtonEngine
-from dccdf.engines.parametric_qp import InteriorPoint, Simplex
-from dccdf.engines.semismooth import SemismoothEngine
+from dccdf.engines.conic.engine import ConicEngine
+from dccdf.engines.proximal_newton import NewtonEngine
+from dccdf.engines.semismooth.engine import SemismoothEngine
+from dccdf.engines.simplex import InteriorPoint, Simplex
 from dccdf.expressions import brief
 from dccdf.numerics import Array
 from dccdf.problem.form import Form, Point, Scaling

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dccdf.engines.normal_equations import Jacobian
+from dccdf.linalg.normal_equations import Jacobian
 from dccdf.numerics import Array
 from dccdf.penalties.surrogates import TINY
 

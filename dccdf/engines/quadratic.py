@@ -14,8 +14,8 @@ import scipy.sparse as sp
 
 from dccdf.engines.base import Settings, first_obstacle, general_obstacle
 from dccdf.engines.multipliers import completed
+from dccdf.linalg.affine import Affine, assemble, scaled, selection, stack
 from dccdf.numerics import Array, flat, norm_inf, positive
-from dccdf.problem.affine import Affine, assemble, scaled, selection, stack
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form

@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from dccdf.linalg.affine import Affine, Matrix, product
 from dccdf.numerics import ROUNDING, Array, flat, norm_inf, positive
 from dccdf.penalties.atom import singular_values
-from dccdf.problem.affine import Affine, Matrix, product
 
 
 class Atom(ABC):

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
 from dccdf.expressions import Evaluation, domains, is_linear, nodes, rewrite
+from dccdf.linalg.affine import Affine, selection
 from dccdf.numerics import Array, flat, norm_inf, positive
 from dccdf.problem import balancing
-from dccdf.problem.affine import Affine, selection
 from dccdf.problem.atoms import Atom, SingularValues
 from dccdf.problem.derivatives import jacobians
 

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from scipy.special import softmax
 
 from dccdf import cvxpy_api as api
+from dccdf.linalg.affine import selection
+from dccdf.linalg.indexing import places, summation
 from dccdf.numerics import Array, dense, flat
-from dccdf.problem.affine import selection
-from dccdf.problem.linear import places, summation
 
 
 def jacobians(atom: Any, values: list[Any]) -> list[Any]:

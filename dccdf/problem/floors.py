@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
+from dccdf.linalg.affine import selection
 from dccdf.numerics import PRECISION, ROUNDING, Array
-from dccdf.problem.affine import selection
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import scipy.sparse as sp
 
+from dccdf.linalg.affine import Affine, Matrix
 from dccdf.numerics import FEASIBLE, PRECISION, ROUNDING, Array, norm_inf, positive
 from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import bends, has_pole
-from dccdf.problem.affine import Affine, Matrix
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Cone
 

@@ -16,13 +16,13 @@ from dccdf.numerics import FEASIBLE, PRECISION, Array
 from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import bends
 from dccdf.problem import rules, scaling
-from dccdf.problem.canonicalize import Canonicalizer
 from dccdf.problem.composite import Cone
 from dccdf.problem.form import Form
-from dccdf.problem.from_cvxpy import FormReader, Link
-from dccdf.problem.linear import LinearReader
+from dccdf.problem.reading.canonicalize import Canonicalizer
+from dccdf.problem.reading.from_cvxpy import FormReader, Link
+from dccdf.problem.reading.linear import LinearReader
+from dccdf.problem.reading.variables import Layout
 from dccdf.problem.subproblem import Multipliers
-from dccdf.problem.variables import Layout
 
 #: For each problem, what was read of the nodes that no Parameter changes.
 _READ: weakref.WeakKeyDictionary[cp.Problem, dict[int, Any]] = weakref.WeakKeyDictionary()

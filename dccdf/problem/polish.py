@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from dccdf.linalg.affine import Affine, product, scaled, selection, stack
+from dccdf.linalg.least_squares import least_norm
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf, positive, svd
-from dccdf.problem.affine import Affine, product, scaled, selection, stack
 from dccdf.problem.atoms import Norms, SingularValues
 from dccdf.problem.form import Form, Point
-from dccdf.problem.least_squares import least_norm
 
 #: If the constraints or the loss object, the candidates within this factor of the largest of those
 #: at fault are left alone, up to so many times.

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from dccdf.linalg.affine import Affine, scaled, stack
+from dccdf.linalg.least_squares import least_norm
 from dccdf.numerics import FEASIBLE, PRECISION, ROUNDING, Array, norm_inf, positive
-from dccdf.problem.affine import Affine, scaled, stack
 from dccdf.problem.atoms import Norms
 from dccdf.problem.balancing import EXPONENTIAL
 from dccdf.problem.composite import Composite, spectrum_of
 from dccdf.problem.form import Form, Scaling, Term
-from dccdf.problem.least_squares import least_norm
 from dccdf.problem.subproblem import Majorant
 
 #: The median is found in so many sweeps, and units spread along rows in at most so many rounds.

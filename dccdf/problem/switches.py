@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from dccdf.linalg.affine import Affine, selection, stack
 from dccdf.numerics import ROUNDING, Array, norm_inf, positive
 from dccdf.penalties import L0
 from dccdf.penalties.surrogates import bends
-from dccdf.problem.affine import Affine, selection, stack
 from dccdf.problem.atoms import Norms
 from dccdf.problem.floors import Floors, floors_of
 from dccdf.problem.form import Form, Function, Point, Term

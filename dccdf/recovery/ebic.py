@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dccdf.linalg.least_squares import System
 from dccdf.numerics import FEASIBLE, Array
 from dccdf.penalties import Penalty
-from dccdf.problem.least_squares import System
 
 
 def size_cost(rows: float, chosen: Array) -> float:

@@ -13,10 +13,10 @@ from dccdf.algorithms.reporting import failure_message, report
 from dccdf.algorithms.result import Result
 from dccdf.errors import ConvergenceWarning
 from dccdf.inputs import as_shape
+from dccdf.linalg.least_squares import System
 from dccdf.numerics import Array
 from dccdf.penalties import Penalty
 from dccdf.pickling.fields import Stored
-from dccdf.problem.least_squares import System
 from dccdf.recovery.ebic import extended_bic
 from dccdf.recovery.problem import Constraints, Recovery, result_with_x
 

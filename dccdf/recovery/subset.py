@@ -13,14 +13,14 @@ from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.progress import Progress
 from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.engines.admm import AdmmEngine
+from dccdf.linalg.affine import scaled, selection
+from dccdf.linalg.least_squares import System
+from dccdf.linalg.squares import MAX_ENTRIES
 from dccdf.numerics import Array
 from dccdf.penalties import L0
 from dccdf.penalties.surrogates import check_kind
-from dccdf.problem.affine import scaled, selection
-from dccdf.problem.check import Check
-from dccdf.problem.least_squares import System
+from dccdf.problem.check.verdict import Check
 from dccdf.problem.model import Model
-from dccdf.problem.squares import MAX_ENTRIES
 from dccdf.problem.switches import Switches
 from dccdf.recovery.problem import Recovery, checked_constraints, result_with_x
 

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 import dccdf
+from dccdf.engines.active_set.dual import DualActiveSet
 from dccdf.engines.base import SolverError
-from dccdf.engines.conic import ConicEngine
-from dccdf.engines.dual import DualActiveSet
-from dccdf.engines.parametric_qp import InteriorPoint, Simplex
-from dccdf.engines.semismooth import SemismoothEngine
+from dccdf.engines.conic.engine import ConicEngine
+from dccdf.engines.semismooth.engine import SemismoothEngine
+from dccdf.engines.simplex import InteriorPoint, Simplex
 from tests.cases import (
     A_R,
     DENOISED,

@@ -10,16 +10,16 @@ from scipy.sparse.linalg import aslinearoperator
 
 import dccdf
 from dccdf.algorithms.options import Options
-from dccdf.engines.active_set import ActiveSetEngine
+from dccdf.engines.active_set.dual import DualActiveSet
+from dccdf.engines.active_set.engine import ActiveSetEngine
 from dccdf.engines.admm import AdmmEngine
 from dccdf.engines.base import Settings, SolverError
 from dccdf.engines.choice import ENGINES
-from dccdf.engines.dual import DualActiveSet
-from dccdf.engines.parametric_qp import Simplex
-from dccdf.engines.semismooth import SemismoothEngine
+from dccdf.engines.semismooth.engine import SemismoothEngine
+from dccdf.engines.simplex import Simplex
 from dccdf.experiments import correlated, oversampled_dct
 from dccdf.penalties.surrogates import Surrogate
-from dccdf.problem.duality import dual_bound
+from dccdf.problem.check.duality import dual_bound
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant
 from dccdf.recovery.problem import Recovery
@@ -187,6 +187,6 @@ def test_a_simplex_that_passes_its_limit_on_pivots_gives_up(monkeypatch):
     form = Recovery.of(A, y, dccdf.L1(), None, None).posed(None, None).model(Options()).form
     majorant = Majorant((Surrogate(np.ones(30)),))
     close(A @ Simplex(form, Settings()).solve(majorant).x, y)
-    monkeypatch.setattr("dccdf.engines.parametric_qp.MAX_PIVOTS", 0)
+    monkeypatch.setattr("dccdf.engines.simplex.MAX_PIVOTS", 0)
     with pytest.raises(SolverError, match="Iteration limit"):
         Simplex(form, Settings()).solve(majorant)

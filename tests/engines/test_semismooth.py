@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from scipy import stats
 
 import dccdf
-from dccdf.engines.normal_equations import Banded, Dense, Jacobian, Tall
-from dccdf.engines.semismooth import SemismoothEngine
+from dccdf.engines.semismooth.engine import SemismoothEngine
+from dccdf.linalg.normal_equations import Banded, Dense, Jacobian, Tall
 from dccdf.penalties.surrogates import Surrogate, majorise
 from tests.cases import close, planted, slow
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dccdf
-from dccdf.engines import solvers
+from dccdf.engines.conic import solvers
 
 Y = np.array([3.0, -2.0])
 needs_ecos = pytest.mark.skipif("ECOS" not in cp.installed_solvers(), reason="no ECOS")

@@ -11,8 +11,9 @@ import pytest
 import dccdf
 from dccdf.engines import choice
 from dccdf.engines.base import InfeasibleError, UnboundedError
-from dccdf.problem import linear, scaling
+from dccdf.problem import scaling
 from dccdf.problem.form import Scaling
+from dccdf.problem.reading import linear
 from dccdf.problem.subproblem import Solution
 from tests.cases import close
 

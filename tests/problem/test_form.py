@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 import dccdf
-from dccdf.problem.linear import LinearReader
 from dccdf.problem.model import Model
+from dccdf.problem.reading.linear import LinearReader
 from tests.cases import close, planted
 
 L0 = dccdf.L0()

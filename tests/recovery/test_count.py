@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import dccdf
 from dccdf import ConvergenceWarning, recover
-from dccdf.problem import squares
+from dccdf.linalg import squares
 from examples.index_tracking import read_prices, simplex, weekly_returns
 from tests.cases import close, data_file, planted
 

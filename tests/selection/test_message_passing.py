@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import aslinearoperator
 
-from dccdf.problem.least_squares import System
+from dccdf.linalg.least_squares import System
 from dccdf.selection.learning.cdfs import cdfs_of
 from dccdf.selection.learning.ridge import ridge_for
 from dccdf.selection.learning.shrinkage import Shrinkage

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dccdf.algorithms.stage import SAME
+from dccdf.linalg.squares import Squares
 from dccdf.numerics import Array
 from dccdf.problem.form import Point
-from dccdf.problem.squares import Squares
 
 
 class QuadraticModel(NamedTuple):

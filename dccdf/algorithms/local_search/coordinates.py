@@ -8,8 +8,8 @@ state is a support in v, whatever was counted.
 import numpy as np
 import scipy.linalg as la
 
+from dccdf.linalg.affine import Affine, product, scaled, selection, stack
 from dccdf.numerics import Array, dense
-from dccdf.problem.affine import Affine, product, scaled, selection, stack
 from dccdf.problem.switches import Switches
 
 #: A singular value of D below this fraction of the largest is taken for rounding error.

@@ -13,11 +13,11 @@ import numpy as np
 from dccdf.algorithms.local_search.candidate import QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import with_equality_penalty
+from dccdf.linalg.affine import Affine, selection
+from dccdf.linalg.squares import Squares
 from dccdf.numerics import PRECISION, Array, positive
-from dccdf.problem.affine import Affine, selection
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
-from dccdf.problem.squares import Squares
 from dccdf.problem.subproblem import Multipliers
 from dccdf.problem.switches import Switches
 

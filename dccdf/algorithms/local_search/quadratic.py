@@ -20,11 +20,11 @@ from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import with_equality_penalty
 from dccdf.engines.base import VERTEX_NOISE, Settings, SolverError
 from dccdf.engines.quadratic import kind_of
+from dccdf.linalg.affine import Affine, scaled, stack
+from dccdf.linalg.least_squares import lengths
+from dccdf.linalg.squares import MAX_ENTRIES, RIDGE, Squares
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, dense, norm_inf
-from dccdf.problem.affine import Affine, scaled, stack
 from dccdf.problem.form import Form, Point
-from dccdf.problem.least_squares import lengths
-from dccdf.problem.squares import MAX_ENTRIES, RIDGE, Squares
 from dccdf.problem.switches import Switches
 
 #: DAQP's `sense` for an equality. That of an inequality is 0.

@@ -27,9 +27,9 @@ import scipy.linalg as la
 
 from dccdf.algorithms.local_search.candidate import QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
+from dccdf.linalg.affine import Affine
+from dccdf.linalg.squares import RIDGE, Squares
 from dccdf.numerics import Array, positive
-from dccdf.problem.affine import Affine
-from dccdf.problem.squares import RIDGE, Squares
 from dccdf.problem.switches import Switches
 
 #: The length of an equality's row in its penalty, beside columns of length 1. Any length gives a

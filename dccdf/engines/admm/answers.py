@@ -9,8 +9,8 @@ import numpy as np
 from dccdf.engines.admm.iteration import Iteration
 from dccdf.engines.admm.splitting import Splitting
 from dccdf.numerics import Array, norm_inf, positive
-from dccdf.problem.check import FAR, GAP
-from dccdf.problem.duality import dual_bound
+from dccdf.problem.check.duality import dual_bound
+from dccdf.problem.check.verdict import FAR, GAP
 from dccdf.problem.form import Form
 from dccdf.problem.subproblem import Accuracy, Majorant, Solution
 

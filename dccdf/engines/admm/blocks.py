@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from dccdf.engines.admm.functions import Proximable
 from dccdf.engines.admm.stencil import quickened
+from dccdf.linalg.affine import Affine, Matrix, product, scaled
 from dccdf.numerics import Array, dense, positive, svd
-from dccdf.problem.affine import Affine, Matrix, product, scaled
 from dccdf.problem.scaling import evened
 
 #: A dense matrix is decomposed if it has no more rows, or columns, than this. Any other map's

@@ -11,7 +11,7 @@ from dccdf.engines.admm.iteration import Iteration
 from dccdf.engines.admm.splitting import Splitting
 from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError
 from dccdf.numerics import norm_inf
-from dccdf.problem.check import GAP
+from dccdf.problem.check.verdict import GAP
 from dccdf.problem.form import Form
 from dccdf.problem.subproblem import Majorant, Solution
 

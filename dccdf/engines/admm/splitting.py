@@ -15,9 +15,9 @@ from dccdf.engines.admm.functions import Balls, Box, Huber, Proximable, radial
 from dccdf.engines.admm.thresholding import Thresholding
 from dccdf.engines.multipliers import completed
 from dccdf.engines.quadratic import corner_of, kind_of
+from dccdf.linalg.affine import Affine, scaled, selection
 from dccdf.numerics import Array, positive
 from dccdf.penalties.surrogates import Surrogate
-from dccdf.problem.affine import Affine, scaled, selection
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import spectrum_of
 from dccdf.problem.form import Form

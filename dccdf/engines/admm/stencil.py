@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dccdf.linalg.affine import Matrix
+from dccdf.linalg.implicit import Implicit
 from dccdf.numerics import Array
-from dccdf.problem.affine import Matrix
-from dccdf.problem.implicit import Implicit
 
 #: With fewer rows, a sparse product is as quick.
 LEAST_ROWS = 10_000

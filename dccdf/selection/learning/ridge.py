@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.linalg import lsmr
 
+from dccdf.linalg.least_squares import ITERATIONS, SIGNIFICANT, System
 from dccdf.numerics import FEASIBLE, Array, dense
-from dccdf.problem.least_squares import ITERATIONS, SIGNIFICANT, System
 
 
 class Ridge(Protocol):

@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dccdf.linalg.least_squares import System
 from dccdf.numerics import FEASIBLE, Array
-from dccdf.problem.least_squares import System
 from dccdf.selection.learning.ridge import Ridge, ridge_for
 from dccdf.selection.learning.shrinkage import Shrinkage
 

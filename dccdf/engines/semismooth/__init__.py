@@ -1,0 +1,1 @@
+"""The semismooth Newton engine, which needs each function's prox and its Jacobian."""

@@ -1,0 +1,1 @@
+"""Read CVXPY's expression trees into the form."""
