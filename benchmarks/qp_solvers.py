@@ -19,6 +19,7 @@ from dccdf.engines.base import Settings
 from dccdf.engines.semismooth.engine import SemismoothEngine
 from dccdf.penalties.surrogates import majorise
 from dccdf.problem.model import Model
+from dccdf.problem.splitting.translation import split
 from dccdf.problem.subproblem import Majorant
 from tests.models import signals
 
@@ -66,7 +67,7 @@ def main():
     problem = cp.Problem(cp.Minimize(J(z)), [A @ z == y])
     dccdf.solve(problem, continuation=False, callback=iterates.append)
     surrogates = [majorise(J, abs(at.x), "tight") for at in iterates[:10]]
-    engine = SemismoothEngine(Model(problem).form, Settings())
+    engine = SemismoothEngine(split(Model(problem).form), Settings())
     ours, baseline = timed(lambda: [engine.solve(Majorant((S,))).x for S in surrogates])
 
     eye, zeros = sp.eye(n), np.zeros(n)

@@ -13,7 +13,7 @@ from tests.judges.grid_search import brute_force, check
 from tests.models.few_variables import Case
 
 LAYERS = [
-    {"errors", "extras", "numerics", "pickling", "tables", "threads"},
+    {"errors", "extras", "numerics", "pickling", "tables", "threads", "tolerances"},
     {"parallel", "cvxpy_api", "cones"},
     {"expressions"},
     {"penalties", "linalg"},

@@ -6,7 +6,7 @@ import numpy as np
 
 from dccdf.algorithms.stage import Assessment
 from dccdf.engines.base import UnboundedError
-from dccdf.engines.choice import Fallbacks
+from dccdf.engines.fallbacks import Fallbacks
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.check.rays import RESOLVED, STILL, Ray, outwards, towards_edge
 from dccdf.problem.check.verdict import Check

@@ -13,7 +13,8 @@ from dccdf.algorithms.progress import Progress
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import Run, engines_for, random_stream
 from dccdf.algorithms.starts import from_guess, from_l1, from_random, from_start
-from dccdf.engines.choice import Fallbacks, is_large
+from dccdf.engines.choice import is_large
+from dccdf.engines.fallbacks import Fallbacks
 from dccdf.numerics import Array
 from dccdf.parallel import run_tasks, workers
 from dccdf.penalties.surrogates import check_kind

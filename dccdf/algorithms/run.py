@@ -15,7 +15,7 @@ from dccdf.algorithms.progress import Progress
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.stage import Assessment, Stage
 from dccdf.engines.base import UnboundedError
-from dccdf.engines.choice import Fallbacks
+from dccdf.engines.fallbacks import Fallbacks
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.check.verdict import Check
 from dccdf.problem.form import Point

@@ -1,21 +1,20 @@
-"""What an engine is: it says what it accepts and what that would cost, and solves subproblems."""
+"""What an engine is, and how it fails.
 
-import os
+An engine minimises the *majorants* of one problem: the convex subproblems of DCA, one after the
+other. Before it is made, it says whether it takes the problem, and what a subproblem would cost.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from dccdf.functions import ConvexFunction
 from dccdf.numerics import Array
-from dccdf.problem.form import Form
+from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.subproblem import Majorant, Solution
 
-#: No engine or solver that we choose gets a problem that is estimated to need more bytes.
-MEMORY_LIMIT = 6e9
-#: An interior-point or first-order solver leaves zeros this large, relative to the solution.
-INTERIOR_NOISE = 1e-8
-#: A simplex or active-set solver leaves only the rounding of its linear algebra.
-VERTEX_NOISE = 1e-11
+#: Why an engine that factorises its matrices refuses an operator.
+OPERATOR_REFUSAL = "an operator, which it would have to make dense (pass a matrix)"
 
 
 class SolverError(Exception):
@@ -55,9 +54,14 @@ class Settings(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """A rough estimate for a typical subproblem."""
+    """What a typical subproblem takes, estimated from the problem's sizes.
+
+    The seconds are nominal, for one core. No clock is read, so a choice that rests on them is the
+    same on every machine.
+    """
 
     seconds: float
+    #: In bytes.
     memory: float
 
 
@@ -67,62 +71,36 @@ class Engine(ABC):
     #: What messages call it, and `engine=` too if it is one that can be asked for.
     name: str
 
-    @staticmethod
-    @abstractmethod
-    def refusal(form: Form, settings: Settings) -> str:
-        """Return what it cannot take in this problem, or "" if it takes it."""
-
-    @staticmethod
-    @abstractmethod
-    def cost(form: Form) -> Cost: ...
-
-    @abstractmethod
-    def __init__(self, form: Form, settings: Settings) -> None: ...
-
     @abstractmethod
     def solve(self, majorant: Majorant) -> Solution:
         """Return the minimiser, or raise one of this module's errors."""
 
 
-def ranked(
-    engines: Iterable[type[Engine]], form: Form, settings: Settings
-) -> tuple[list[type[Engine]], dict[str, str]]:
-    """Return the engines that take a problem, the quickest first, and why the others do not."""
-    costs, refusals = {}, {}
-    for engine in engines:
-        if not (reason := engine.refusal(form, settings)):
-            seconds, memory = engine.cost(form)
-            if not (reason := too_large(memory)):
-                costs[engine] = seconds
-                continue
-        refusals[engine.name] = reason
-    return sorted(costs, key=costs.__getitem__), refusals
+class Specialist(Engine):
+    """An engine that works on the splitting f(u) + Σ gᵢ(Kᵢu + cᵢ) of a form."""
+
+    @staticmethod
+    @abstractmethod
+    def refusal(splitting: Splitting, settings: Settings) -> str:
+        """Return what it cannot take in this problem, or "" if it takes it."""
+
+    @staticmethod
+    @abstractmethod
+    def cost(splitting: Splitting, settings: Settings) -> Cost: ...
+
+    @abstractmethod
+    def __init__(self, splitting: Splitting, settings: Settings) -> None: ...
 
 
-def too_large(memory: float) -> str:
-    """Return why so many bytes are too many, or "". Half of what the process can get is, too."""
-    limit = MEMORY_LIMIT
-    with suppress(ImportError):  # Windows has no such module
-        import resource
-
-        caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-        caps.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        limit = min(limit, *(cap / 2 for cap in caps if cap > 0))
-    if memory <= limit:
-        return ""
-    return f"a problem that needs about {memory / 1e9:.2g} GB: the limit is {limit / 1e9:.2g} GB"
+def lacking(method: str, functions: Sequence[ConvexFunction]) -> str:
+    """Return the refusal of the first function that lacks a method, or "" if all have it."""
+    for function in functions:
+        if not function.has(method):
+            return f"{function.description}, which has no {method}"
+    return ""
 
 
-def first_obstacle(*obstacles: tuple[Any, str]) -> str:
-    """Return the first reason whose condition holds, or ""."""
-    return next((reason for applies, reason in obstacles if applies), "")
-
-
-def general_obstacle(form: Form, settings: Settings) -> str:
-    """Return what only CVXPY takes, if the problem has any of it."""
-    return first_obstacle(
-        (settings.solver is not None, "a named solver, which is one of CVXPY's"),
-        (len(form.dc_constraints) or form.linearised, "concave terms or nonconvex constraints"),
-        (form.integer.any(), "integer variables"),
-        (form.cones or (len(form.convex) and not form.ball), "constraints that are not linear"),
-    )
+def yield_if_over_budget(majorant: Majorant, seconds: float, x: Array | None = None) -> None:
+    """Leave a subproblem to the next engine, if the nominal seconds spent exceed its budget."""
+    if seconds > majorant.budget:
+        raise SolverError("it converges slowly", x)

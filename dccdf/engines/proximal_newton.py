@@ -1,122 +1,142 @@
-"""The engine for a logistic or Poisson loss: Newton's method, with quadratic programs for steps.
+"""The engine for smooth losses that are not quadratic, such as the logistic: proximal Newton.
 
-It takes a fraction of an exponential-cone solver's time, and its zeros are exact.
+To minimise g(Ku + c) + h(u), where g is smooth and h is all else, replace g by its second-order
+expansion at uₖ, which is a sum of squares, and let another engine solve that:
+
+    u⁺ = argmin  g′(v)ᵀK(u − uₖ) + ½ Σ g″ⱼ(v)·(K(u − uₖ))ⱼ² + h(u),    v = Kuₖ + c.
+
+Then backtrack from u⁺ towards uₖ until the objective falls. That takes a fraction of an
+exponential-cone solver's time, and the zeros are exact.
+
+J. D. Lee, Y. Sun and M. A. Saunders (2014), Proximal Newton-type methods for minimizing composite
+functions.
 """
 
 import time
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
-from scipy.special import expit
 
 from dccdf.engines.active_set.engine import ActiveSetEngine
-from dccdf.engines.admm import AdmmEngine
-from dccdf.engines.base import Cost, Engine, Settings, SolverError, ranked
+from dccdf.engines.admm.engine import AdmmEngine
+from dccdf.engines.base import OPERATOR_REFUSAL, Cost, Settings, SolverError, Specialist
+from dccdf.engines.factorisation import factorising_cost
+from dccdf.engines.ranking import ranked
 from dccdf.engines.semismooth.engine import SemismoothEngine
-from dccdf.engines.simplex import InteriorPoint
-from dccdf.linalg.affine import Affine, scaled
-from dccdf.numerics import Array
-from dccdf.problem.atoms import Atom, Norms
-from dccdf.problem.composite import Composite
-from dccdf.problem.form import Form
-from dccdf.problem.subproblem import Majorant, Multipliers, Solution
+from dccdf.functions import SumOfSquares
+from dccdf.linalg.affine import Affine
+from dccdf.numerics import Array, positive
+from dccdf.problem.splitting.blocks import Block, Splitting
+from dccdf.problem.subproblem import Majorant, Solution
+from dccdf.tolerances import NEWTON_DECREMENT_TOL, ROUGH_NEWTON_DECREMENT_TOL
 
-#: A step that promises less than this share of the loss's weights and curvature is the last, as
-#: the next would promise about its square: for an answer, and for a mere step towards one.
-FINE, ROUGH = 1e-11, 1e-4
-#: A row's curvature is at least this share of its slope. Else a row that is far on the wrong side
-#: would get a target too large for the quadratic program to resolve the others.
-LEAST_CURVATURE = 1e-3
-#: A larger slope would overflow in the quadratic program.
-STEEPEST = 1e100
-STEPS, HALVINGS = 100, 40
-#: What solves a step, and about how many steps a subproblem takes.
-_INNER, _TYPICAL_STEPS = (ActiveSetEngine, AdmmEngine, SemismoothEngine, InteriorPoint), 3
+#: The engines that can solve a step.
+INNER_ENGINES = (ActiveSetEngine, AdmmEngine, SemismoothEngine)
+#: g″ ≥ MIN_CURVATURE·|g′|. Else a row that is far on the wrong side would get a target g′/g″ so
+#: large that the inner engine could not resolve the other rows.
+MIN_CURVATURE = 1e-3
+#: A larger slope or curvature would overflow in the inner engine.
+MAX_SLOPE = 1e100
+#: The Newton steps of a warm subproblem, for its cost.
+TYPICAL_STEPS = 3
+#: Far from its minimum, an exponential loss gains only a factor of e in a step.
+MAX_STEPS = 100
+#: The step lengths that the line search tries, down to where rounding hides any gain.
+STEP_LENGTHS = 0.5 ** np.arange(40)
 
 
-class NewtonEngine(Engine):
+class ProximalNewtonEngine(Specialist):
     """Solves each subproblem from its anchor."""
 
     name = "newton"
 
     @staticmethod
-    def refusal(form: Form, settings: Settings) -> str:
-        others = [atom for _, atom in form.objective.convex if not _is_smooth(atom)]
-        if len(others) != len(form.objective.convex) - 1 or form.ball:
-            return "a model without one logistic or exponential loss, or with a noise ball"
-        if settings.surrogate == "dc" or form.has_operators:
-            return "surrogate='dc', or an operator"
-        inner = _quadratic_model(form, form.scaling.centre)[0]
-        return SemismoothEngine.refusal(inner, settings)
+    def refusal(splitting: Splitting, settings: Settings) -> str:
+        if not any(map(_is_expanded, splitting.blocks)):
+            return "a model with no smooth loss besides squares"
+        if splitting.form.has_operators:  # ADMM would be the inner engine, and has the loss's prox
+            return OPERATOR_REFUSAL
+        if settings.surrogate == "dc":  # the line search knows only the surrogates' convex parts
+            return "surrogate='dc'"
+        return SemismoothEngine.refusal(splitting, settings)
 
     @staticmethod
-    def cost(form: Form) -> Cost:
-        inner = _quadratic_model(form, form.scaling.centre)[0]
-        engines = ranked(_INNER, inner, Settings())[0] or [InteriorPoint]
-        seconds, memory = engines[0].cost(inner)
-        return Cost(min(_TYPICAL_STEPS * seconds, InteriorPoint.cost(inner).seconds), memory)
+    def cost(splitting: Splitting, settings: Settings) -> Cost:
+        costs = _inner_costs(splitting, settings)
+        seconds, memory = next(iter(costs.values()), Cost(np.inf, np.inf))
+        conic = factorising_cost(splitting.form, filling=4.0).seconds
+        return Cost(min(TYPICAL_STEPS * seconds, conic), memory)
 
-    def __init__(self, form: Form, settings: Settings) -> None:
-        self._form, self._settings = form, settings
-        self._inner = ranked(_INNER, _quadratic_model(form, form.scaling.centre)[0], settings)[0][0]
+    def __init__(self, splitting: Splitting, settings: Settings) -> None:
+        self._splitting, self._settings = splitting, settings
+        self._inner = next(iter(_inner_costs(splitting, settings)))
 
     def solve(self, majorant: Majorant) -> Solution:
-        form = self._form
-        C, smooth = next(pair for pair in form.objective.convex if _is_smooth(pair[1]))
+        splitting, form = self._splitting, self._splitting.form
+        centre = form.scaling.centre
 
-        def merit(x: Array) -> float:
+        def objective(x: Array) -> float:
             return majorant.objective(form.terms, form.point(x))
 
-        start = majorant.anchor or form.point(form.scaling.centre)
-        x, before = start.x, merit(start.x) if start.is_feasible else np.inf
-        for _ in range(STEPS):
-            inner, squares, roots = _quadratic_model(form, x)
-            goal = self._inner(inner, self._settings).solve(replace(majorant, anchor=None))
-            step = goal.x - x
-            promise = np.linalg.norm(squares.inputs.matrix @ step) ** 2
-            if promise <= (ROUGH if majorant.rough else FINE) * (C.sum() + roots @ roots):
-                multipliers = partial(_renamed, goal, squares, smooth, roots)
-                return replace(goal, multipliers=multipliers)
-            for share in 0.5 ** np.arange(HALVINGS):
-                if (after := merit(x + share * step)) <= before - share * promise / 4:
-                    x, before = x + share * step, after
+        start = majorant.anchor or form.point(centre)
+        x, value = start.x, objective(start.x) if start.is_feasible else np.inf
+        tol = ROUGH_NEWTON_DECREMENT_TOL if majorant.rough else NEWTON_DECREMENT_TOL
+        for _ in range(MAX_STEPS):
+            model = _quadratic_model(splitting, x - centre)
+            engine = self._inner(model, self._settings)
+            solution = engine.solve(replace(majorant, anchor=None, budget=np.inf))
+            step = solution.x - x
+            decrement, size = _decrement(splitting, model, step)
+            if decrement <= tol * size:
+                return solution
+            for length in STEP_LENGTHS:  # Armijo's rule
+                new_value = objective(x + length * step)
+                if new_value <= value - length * decrement / 4:
+                    x, value = x + length * step, new_value
                     break
-            if after != before or time.time() > majorant.deadline:
+            else:
+                break
+            if time.time() > majorant.deadline:
                 break
         raise SolverError("Newton's method did not settle", x)
 
 
-def _is_smooth(atom: Atom) -> bool:
-    """Return whether the atom is the logistic or the exponential function of what is affine."""
-    if not (isinstance(atom, Composite) and type(atom.tree) in (cp.logistic, cp.exp)):
-        return False
-    return atom.parents[0] is atom.tree
+def _is_expanded(block: Block) -> bool:
+    return block.function.has("hessian") and not block.function.has("quadratic_form")
 
 
-def _quadratic_model(form: Form, x: Array) -> tuple[Form, Norms, Array]:
-    """Return the form whose squares have the smooth loss's slope and curvature at x.
+def _inner_costs(splitting: Splitting, settings: Settings) -> dict[type[Specialist], Cost]:
+    model = _quadratic_model(splitting, np.zeros(splitting.form.size))
+    return ranked(INNER_ENGINES, model, settings)[0]
 
-    With it come the atom of those squares, and the factors of its rows.
+
+def _quadratic_model(splitting: Splitting, u: Array) -> Splitting:
+    """Return the splitting with each smooth loss replaced by its expansion at u."""
+    blocks = (_expansion(block, u) if _is_expanded(block) else block for block in splitting.blocks)
+    return replace(splitting, blocks=tuple(blocks))
+
+
+def _expansion(block: Block, u: Array) -> Block:
+    """Return ½ Σ g″·(rows − v + g′/g″)², which has the slope and the curvature of g at v."""
+    v = block.rows(u)
+    with np.errstate(over="ignore"):
+        slope = np.clip(block.function.gradient(v), -MAX_SLOPE, MAX_SLOPE)
+        curvature = np.clip(block.function.hessian(v), MIN_CURVATURE * abs(slope), MAX_SLOPE)
+    rows = Affine(block.rows.matrix, block.rows.offset - v + slope / positive(curvature))
+    return replace(block, function=SumOfSquares(curvature), rows=rows)
+
+
+def _decrement(splitting: Splitting, model: Splitting, step: Array) -> tuple[float, float]:
+    """Return the squared Newton decrement Σ g″·(K·step)², and a size to compare it with.
+
+    The size is the sum of the curvatures g″, and of those at 0, which do not vanish when every
+    row is far on the right side.
     """
-    pairs: Any = form.objective.convex
-    C, atom = next(pair for pair in pairs if _is_smooth(pair[1]))
-    rows, v = atom.inputs, atom.inputs(x)
-    with np.errstate(over="ignore"):  # the slope, and the curvature over the slope
-        slope, ratio = (np.exp(v), 1.0) if type(atom.tree) is cp.exp else (expit(v), expit(-v))
-    ratio = np.maximum(ratio, LEAST_CURVATURE)
-    roots = np.sqrt(C.T @ np.ones(1) * np.minimum(slope, STEEPEST) * ratio)
-    squares = Norms(
-        Affine(scaled(rows.matrix, roots), roots * (rows.offset - v + 1 / ratio)), v.size, 2
-    )
-    others = tuple(pair for pair in form.objective.convex if pair[1] is not atom)
-    objective = replace(form.objective, convex=(*others, (np.full((1, 1), 0.5), squares)))
-    return replace(form, objective=objective), squares, roots
-
-
-def _renamed(solution: Solution, squares: Norms, smooth: Any, roots: Array) -> Multipliers:
-    multipliers = solution.multipliers()
-    multipliers[smooth] = roots * multipliers.pop(squares)
-    return multipliers
+    decrement = size = 0.0
+    for block, squares in zip(splitting.blocks, model.blocks, strict=True):
+        if squares is not block:
+            change = block.rows.matrix @ step
+            curvature = squares.function.hessian(change)
+            decrement += curvature @ change**2
+            size += curvature.sum() + block.function.hessian(0 * change).sum()
+    return decrement, size

@@ -1,202 +1,223 @@
-"""A form whose subproblems are one quadratic program with changing weights, in scaled variables.
+"""A splitting as a quadratic program, for the active-set and the simplex engines:
 
-    minimise ½‖fit(v)‖² + qᵀv + Σ wⱼ|vⱼ|  subject to  equalities, inequalities and bounds.
+    minimise  ½‖fit(v)‖² + qᵀv + Σ wⱼ|vⱼ|  subject to  equalities, inequalities and bounds.
 
-v holds the scaled x, and then a copy of each combination whose absolute value is charged.
+v holds u in the form's units, and then the unknowns h of each block's `QuadraticForm`, scaled to
+the size 1 too. Only the weights w change from one subproblem to the next.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dccdf.engines.base import Settings, first_obstacle, general_obstacle
-from dccdf.engines.multipliers import completed
+from dccdf.engines.base import OPERATOR_REFUSAL, Settings, lacking
+from dccdf.functions import Ball, Nonpositive, Zero
+from dccdf.functions.base import PerEntry
 from dccdf.linalg.affine import Affine, assemble, scaled, selection, stack
-from dccdf.numerics import Array, flat, norm_inf, positive
-from dccdf.problem.atoms import Atom, Norms
-from dccdf.problem.composite import Composite
-from dccdf.problem.form import Form
-from dccdf.problem.subproblem import Majorant, Multipliers, Solution
+from dccdf.numerics import Array, norm_inf, positive
+from dccdf.problem.splitting.blocks import Block, Splitting
+from dccdf.problem.splitting.multipliers import form_multipliers
+from dccdf.problem.subproblem import Multipliers, Solution
 
 
 class Shape(NamedTuple):
-    """The program's dimensions, without its bounds."""
+    """The program's numbers of rows, without those of its ridge and its bounds, and of columns."""
 
     fit: int
     equalities: int
     inequalities: int
     columns: int
-    nonzeros: int
 
 
-def kind_of(atom: Atom) -> str | None:
-    """Return "square", "abs", "huber" or "hinge" for an atom that a quadratic program can hold."""
-    if isinstance(atom, Norms):
-        return "square" if atom.degree == 2 else "abs" if atom.group == 1 else None
-    if isinstance(atom, Composite) and atom.degree and len(atom.inputs) == atom.size:
-        is_hinge = isinstance(atom.tree, cp.maximum) and len(atom.tree.args) == 2
-        return "hinge" if is_hinge else "huber" if isinstance(atom.tree, cp.huber) else None
-    return None
+class Duals(NamedTuple):
+    """The multipliers of the program's rows, and of a noise ball's if there is one."""
+
+    equalities: Array
+    #: Those of `bound_rows` may follow, and are not used.
+    inequalities: Array
+    ball: Array | None = None
 
 
-def corner_of(hinge: Any) -> Array:
-    """Return the c of max(e, c)."""
-    return next(flat(a.value) for a in hinge.tree.args if a.is_constant())
+class _Constraints(NamedTuple):
+    """Rows of the program that stand for a block's, each multiplied by its factor."""
+
+    block: Block
+    rows: Affine
+    factors: Array
 
 
-def refusal(form: Form, settings: Settings) -> str:
-    """Return what keeps a form from being such a program, but for a ball."""
-    losses = [atom for _, atom in form.objective.convex]
-    return general_obstacle(form, settings) or first_obstacle(
-        (
-            form.has_operators,
-            "an operator, which it would have to make dense (pass a matrix)",
-        ),
-        (
-            any(kind_of(term.argument) != "abs" for term in form.terms),
-            "a penalty on complex entries, norms or singular values",
-        ),
-        (not all(t.penalty.is_concave for t in form.terms), "a penalty that is not concave"),
-        (settings.surrogate == "dc", "surrogate='dc'"),
-        (not all(map(kind_of, losses)), "a loss other than a squared, ℓ1, Huber or hinge loss"),
-    )
+def refusal(splitting: Splitting, settings: Settings) -> str:
+    """Return what keeps a splitting from being such a program. A ball is left to the engine."""
+    if splitting.form.has_operators:
+        return OPERATOR_REFUSAL
+    if settings.surrogate == "dc":  # it changes q too
+        return "surrogate='dc'"
+    rows = Zero | Nonpositive | Ball
+    return lacking("quadratic_form", [g for g in splitting.functions if not isinstance(g, rows)])
 
 
-def shape_of(form: Form) -> Shape:
-    atoms = [a for _, a in form.objective.convex + form.convex.convex]
-    atoms += [term.argument for term in form.terms]
-    fitted = [a for a in atoms if kind_of(a) not in ("abs", "hinge")]
-    copied = sum(len(a.inputs) for a in atoms if _is_copied(form, a))
-    tied = sum(len(a.inputs) for a in atoms if _is_copied(form, a) and a not in fitted)
-    return Shape(
-        sum(len(atom.inputs) for atom in fitted),
-        len(form.equalities) + tied,
-        form.bounds.general.size,
-        form.size + copied,
-        sum(rows.nonzeros for rows in form.blocks),
-    )
+def shape_of(splitting: Splitting) -> Shape:
+    """Return the dimensions, without making the program."""
+    fit, inequalities, columns = 0, 0, splitting.form.size
+    equalities = int(np.count_nonzero(_is_fixed(splitting)))
+    for block in splitting.blocks:
+        count = len(block.rows)
+        if isinstance(block.function, Nonpositive):
+            inequalities += count
+        elif isinstance(block.function, Zero):
+            equalities += count
+        elif isinstance(block.function, Ball):
+            fit += count
+        else:
+            curvature, absolute, *_ = block.function.quadratic_form()
+            fit += 0 if curvature is None else count
+            equalities += count if curvature is None else 0
+            columns += 0 if absolute is None else count
+    return Shape(fit, equalities, inequalities, columns)
 
 
 class QuadraticProgram:
-    """The program's data, and the way back to the form. A ball's rows are taken for the fit."""
+    """The program's data, and the way back. The rows of a noise ball are taken for the fit."""
 
-    def __init__(self, form: Form) -> None:
-        self.form, self.size = form, shape_of(form).columns
-        unit, bounds = form.scaling.unit, form.bounds
-        self.q, self._fixed = np.zeros((2, self.size))
-        self.q[: form.size] = unit * form.objective.affine.adjoint(np.ones(1))
-        self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        self.lower[: form.size], self.upper[: form.size] = map(form.scaling.apply, bounds[:2])
-        self._used = form.size
-        #: The blocks of the fit.
-        self.squares = [self._scaled(form.ball[0].inputs)] if form.ball else []
-        #: Each block of equalities: its key among the multipliers, its rows and their factors.
-        self._ties: list[tuple[Any, Affine, Array]] = []
-        self._tie(form.equalities, form.equalities)
-        self._hubers: list[tuple[Atom, Array, Affine]] = []
-        self._terms = [self._charged(term.argument) for term in form.terms]
-        losses = [self._add_loss(a, C.T @ np.ones(1)) for C, a in form.objective.convex]
-        charged = np.concatenate([np.zeros(0, dtype=int), *(c for c, _ in self._terms), *losses])
-        #: The columns whose weight may be positive.
-        self.penalised = np.flatnonzero(np.bincount(charged, minlength=self.size))
-        self.equalities = stack([rows for _, rows, _ in self._ties], self.size)
-        general = form.inequalities[bounds.general] if len(form.inequalities) else form.inequalities
-        self._factors = 1 / positive(np.hypot(general.reach(unit), general(form.scaling.centre)))
-        self.inequalities = self._scaled(general, self._factors)
+    def __init__(self, splitting: Splitting) -> None:
+        self._splitting, self._unit = splitting, splitting.form.scaling.unit
+        self.size = shape_of(splitting).columns
+        self.q = self._padded(self._unit * splitting.cost, 0.0)
+        #: The parts of the fit.
+        self.squares: list[Affine] = []
+        self._equalities: list[_Constraints] = []
+        self._inequalities: list[_Constraints] = []
+        #: For each block that has unknowns h, by its index: their place in v, and their units.
+        self._auxiliary: dict[int, tuple[slice, Array]] = {}
+        self._columns_used = self._unit.size
+        for index, block in enumerate(splitting.blocks):
+            self._add(index, block)
+
+        curvature, minimiser = splitting.ridge
+        if curvature.any():
+            self.squares.append(self._distances(minimiser / self._unit, curvature * self._unit**2))
+        equalities = [constraints.rows for constraints in self._equalities]
+        is_fixed = _is_fixed(splitting)
+        if is_fixed.any():
+            equalities.append(self._distances(splitting.lower / self._unit, is_fixed + 0.0))
+        self.equalities = stack(equalities, self.size)
+        self.inequalities = stack([each.rows for each in self._inequalities], self.size)
+        self.lower = self._padded(
+            np.where(is_fixed, -np.inf, splitting.lower / self._unit), -np.inf
+        )
+        self.upper = self._padded(np.where(is_fixed, np.inf, splitting.upper / self._unit), np.inf)
 
     @cached_property
     def fit(self) -> Affine:
         return stack(self.squares, self.size)
 
-    def weights(self, majorant: Majorant) -> Array:
-        """Return each column's weight."""
-        weights = self._fixed
-        for (columns, factors), surrogate in zip(self._terms, majorant.surrogates, strict=True):
-            weights = weights + np.bincount(columns, factors * surrogate.slope, self.size)
+    @property
+    def penalised(self) -> Array:
+        """The columns whose weight may be positive."""
+        is_penalised = np.arange(self.size) >= self._unit.size
+        for block in self._splitting.direct:
+            if block.function.quadratic_form().absolute is not None:
+                is_penalised[block.picks[0]] = True
+        return np.flatnonzero(is_penalised)
+
+    def weights(self, subproblem: Splitting) -> Array:
+        """Return the weights w of one subproblem."""
+        weights = self._padded(subproblem.l1_weights * self._unit, 0.0)
+        for index, (columns, units) in self._auxiliary.items():
+            weights[columns] = subproblem.blocks[index].function.quadratic_form().absolute * units
         return weights
 
     def bound_rows(self, lower: Array, upper: Array) -> Affine:
-        """Return the inequalities, followed by rows for the finite ones of these bounds."""
-        columns = [np.flatnonzero(np.isfinite(bound)) for bound in (lower, upper)]
-        signs = np.repeat([-1.0, 1.0], [own.size for own in columns])
-        ends = np.concatenate([lower[columns[0]], -upper[columns[1]]])
-        factors = 1 / np.maximum(abs(ends), 1)
-        rows = Affine(
-            selection(np.concatenate(columns), self.size, signs * factors), ends * factors
-        )
-        return stack([self.inequalities, rows], self.size)
+        """Return the inequalities, followed by a row for each of these bounds that is finite."""
+        below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
+        signs = np.repeat([-1.0, 1.0], [below.size, above.size])
+        offset = np.concatenate([lower[below], -upper[above]])
+        factors = 1 / np.maximum(abs(offset), 1)
+        matrix = selection(np.concatenate([below, above]), self.size, signs * factors)
+        return stack([self.inequalities, Affine(matrix, offset * factors)], self.size)
 
     def solution(
-        self, majorant: Majorant, v: Array, solver: str, noise: float, duals: Any, ball: Any = None
+        self, subproblem: Splitting, v: Array, duals: Callable[[], Duals], solver: str, noise: float
     ) -> Solution:
-        """`duals()` gives the multipliers of the equalities, and of the inequalities first."""
-        form, u = self.form, v[: self.form.size]
-        x = form.scaling.invert(u)
-        multipliers = partial(self._multipliers, majorant, v, duals, ball)
-        return Solution(x, solver, noise * max(norm_inf(u), 1.0) * form.scaling.unit, multipliers)
+        """Return an engine's answer. Its `noise` is relative to the largest entry of v."""
+        u = self._unit * v[: self._unit.size]
+        copies = {
+            subproblem.blocks[index]: units * v[columns]
+            for index, (columns, units) in self._auxiliary.items()
+        }
+        return Solution(
+            subproblem.form.scaling.centre + u,
+            solver,
+            noise=noise * max(norm_inf(u / self._unit), 1.0) * self._unit,
+            multipliers=partial(self._multipliers, subproblem, u, duals),
+            magnitudes=subproblem.magnitudes(u, copies),
+        )
 
-    def _multipliers(self, majorant: Majorant, v: Array, duals: Any, ball: Any) -> Multipliers:
-        form, (equalities, inequalities) = self.form, duals()
-        parts = np.split(equalities, np.cumsum([len(rows) for _, rows, _ in self._ties]))
-        known = {key: y * factors for (key, _, factors), y in zip(self._ties, parts, strict=False)}
-        known |= {atom: roots * rows(v) for atom, roots, rows in self._hubers}
-        known |= {form.ball[0]: ball} if form.ball else {}
-        known[form.inequalities] = np.zeros(len(form.inequalities))
-        general = inequalities[: self._factors.size] * self._factors
-        known[form.inequalities][form.bounds.general] = general
-        return completed(form, majorant, form.scaling.invert(v[: form.size]), known)
+    def _multipliers(
+        self, subproblem: Splitting, u: Array, duals: Callable[[], Duals]
+    ) -> Multipliers:
+        equalities, inequalities, ball = duals()
+        known = dict.fromkeys(self._splitting.blocks_of(Ball), ball)
+        for constraints, y in ((self._equalities, equalities), (self._inequalities, inequalities)):
+            for block, rows, factors in constraints:
+                known[block], y = factors * y[: len(rows)], y[len(rows) :]
+        return form_multipliers(subproblem, u, [known.get(b) for b in self._splitting.blocks])
 
-    def _add_loss(self, atom: Any, weights: Array) -> Array:
-        """Add Σ weights·atom to the objective, and return the columns that it charges."""
-        kind, roots = kind_of(atom), np.sqrt(2 * weights)
-        if kind == "square":
-            self.squares.append(self._scaled(atom.inputs, atom.repeated(roots)))
-            return np.zeros(0, dtype=int)
-        if kind == "huber":  # the least of (e − h)² + 2M|h|
-            columns, sizes = self._new_columns(atom)
-            self.squares.append(self._scaled(atom.inputs, roots, columns, sizes))
-            self._hubers.append((atom, roots, self.squares[-1]))
-            weights = 2 * atom.tree.M.value * weights
-        elif kind == "hinge":  # max(e, c) is c + (h + |h|)/2, for h = e − c
-            (columns, sizes), weights = self._charged(atom, corner_of(atom)), weights / 2
-            self.q[columns] += weights * sizes
+    def _add(self, index: int, block: Block) -> None:
+        rows, function = block.rows, block.function
+        if isinstance(function, Ball):
+            self.squares.append(self._in_v(rows))
+        elif isinstance(function, Zero):
+            factors = 1 / rows.reach(self._unit)
+            self._equalities.append(_Constraints(block, self._in_v(rows, factors), factors))
+        elif isinstance(function, Nonpositive):
+            factors = 1 / positive(np.hypot(rows.reach(self._unit), rows.offset))
+            self._inequalities.append(_Constraints(block, self._in_v(rows, factors), factors))
         else:
-            columns, sizes = self._charged(atom)
-        np.add.at(self._fixed, columns, weights * sizes)
-        return columns
+            self._add_loss(index, block)
 
-    def _charged(self, atom: Atom, corner: Any = 0.0) -> tuple[Array, Array]:
-        """Return the columns that stand for an atom's inputs, and the size of each."""
-        if not _is_copied(self.form, atom):
-            assert atom.inputs.picks is not None
-            return atom.inputs.picks[0], atom.inputs.reach(self.form.scaling.unit)
-        columns, sizes = self._new_columns(atom)
-        self._tie(atom, Affine(atom.inputs.matrix, atom.inputs.offset - corner), columns, sizes)
-        return columns, sizes
+    def _add_loss(self, index: int, block: Block) -> None:
+        """Add min over h of Σ ½·curvature·(rows − corner − h)² + absolute·|h| + linear·h."""
+        curvature, absolute, linear, corner = block.function.quadratic_form()
+        if absolute is None:
+            self.squares.append(self._in_v(block.rows, np.sqrt(curvature)))  # type: ignore[arg-type]
+            return
+        columns = slice(self._columns_used, self._columns_used + len(block.rows))
+        units = positive(block.rows.reach(self._unit))
+        self._auxiliary[index], self._columns_used = (columns, units), columns.stop
+        self.q[columns] = linear * units
+        factors = 1 / units if curvature is None else np.sqrt(curvature)
+        parts = [
+            (0, 0, scaled(block.rows.matrix, factors, self._unit)),
+            (0, columns.start, sp.diags_array(-factors * units, format="csr")),
+        ]
+        matrix = assemble(parts, (len(block.rows), self.size))
+        rows = Affine(matrix, factors * (block.rows.offset - corner))
+        if curvature is None:
+            self._equalities.append(_Constraints(block, rows, factors))
+        else:
+            self.squares.append(rows)
 
-    def _new_columns(self, atom: Atom) -> tuple[Array, Array]:
-        self._used += atom.size
-        columns = np.arange(self._used - atom.size, self._used)
-        return columns, positive(atom.inputs.reach(self.form.scaling.unit))
+    def _in_v(self, rows: Affine, factors: PerEntry = 1.0) -> Affine:
+        """Return factors·rows(u), as a map of v."""
+        matrix = scaled(rows.matrix, factors, self._unit)
+        return Affine(assemble([(0, 0, matrix)], (len(rows), self.size)), factors * rows.offset)
 
-    def _tie(self, key: Any, rows: Affine, *copies: Array) -> None:
-        factors = 1 / positive(rows.reach(self.form.scaling.unit))
-        self._ties.append((key, self._scaled(rows, factors, *copies), factors))
+    def _distances(self, targets: Array, squared_factors: Array) -> Affine:
+        """Return the rows factorⱼ·(vⱼ − targetⱼ), for the factors that are not zero."""
+        entries = np.flatnonzero(squared_factors)
+        factors = np.sqrt(squared_factors[entries])
+        return Affine(selection(entries, self.size, factors), -factors * targets[entries])
 
-    def _scaled(
-        self, rows: Affine, factors: Any = 1.0, columns: Any = None, sizes: Any = 0
-    ) -> Affine:
-        """Return factors·(rows(x) − sizes·v[columns]), as a map of v."""
-        centre, unit = self.form.scaling
-        blocks = [(0, 0, scaled(rows.matrix, factors, unit))]
-        if columns is not None:
-            blocks.append((0, columns[0], sp.diags_array(-factors * sizes, format="csr")))
-        return Affine(assemble(blocks, (len(rows), self.size)), factors * rows(centre))
+    def _padded(self, of_u: Array, of_h: float) -> Array:
+        values = np.full(self.size, of_h)
+        values[: of_u.size] = of_u
+        return values
 
 
-def _is_copied(form: Form, atom: Atom) -> bool:
-    kind = kind_of(atom)
-    return kind in ("huber", "hinge") or (kind == "abs" and not form.is_bare(atom))
+def _is_fixed(splitting: Splitting) -> Array:
+    """Return which entries get an equality in place of two bounds. A bound of 0 needs no row."""
+    return (splitting.lower == splitting.upper) & (splitting.lower != 0)

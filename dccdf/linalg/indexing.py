@@ -20,3 +20,20 @@ def summation(shape: tuple[int, ...], axis: Any, weights: Any = 1.0) -> sp.csr_a
     kept[slice(None) if axis is None else np.atleast_1d(axis)] = 1
     owners = flat(np.broadcast_to(places(tuple(kept)), shape))
     return selection(owners, int(kept.prod()), flat(weights)).T.tocsr()
+
+
+def as_matrix(v: Array, shape: tuple[int, int]) -> Array:
+    """Return a real vector as a matrix, which is complex if the vector is twice as long."""
+    is_complex = v.size > np.prod(shape)
+    return (v[::2] + 1j * v[1::2] if is_complex else v).reshape(shape, order="F")
+
+
+def as_vector(X: Array) -> Array:
+    """Return a matrix as a real vector, with each real part followed by its imaginary part."""
+    return np.ascontiguousarray(flat(X)).view(float)
+
+
+def as_slice(indices: Array) -> slice | Array:
+    """Return consecutive indices as a slice, which NumPy reads without a copy."""
+    is_consecutive = indices.size and (np.diff(indices) == 1).all()
+    return slice(indices[0], indices[-1] + 1) if is_consecutive else indices

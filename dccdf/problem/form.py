@@ -8,7 +8,7 @@ subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +17,7 @@ from dccdf.linalg.affine import Affine, Matrix
 from dccdf.numerics import FEASIBLE, PRECISION, ROUNDING, Array, norm_inf, positive
 from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import bends, has_pole
-from dccdf.problem.atoms import Atom, Norms
+from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import Cone
 
 #: A nonconvex constraint whose terms vanish is met to `FEASIBLE` of this, in the caller's units.
@@ -287,17 +287,6 @@ class Form:
             coefficients[place] = picked.data[order]
         general = np.delete(np.arange(offset.size), single)
         return Bounds(ends[0], ends[1], general, rows, coefficients)
-
-    @cached_property
-    def ball(self) -> tuple[Norms, float] | None:
-        """The atom and the radius, if the convex rows are just one bound on a length."""
-        if len(self.convex) != 1 or len(self.convex.convex) != 1:
-            return None
-        ((C, atom),), level = self.convex.convex, -self.convex.affine.offset[0]
-        is_ball = isinstance(atom, Norms) and atom.size == 1 and level > 0
-        if not is_ball or self.convex.affine.reach(self.scaling.unit).any():
-            return None
-        return cast(Norms, atom), float(level / C.sum()) ** (1 / cast(Norms, atom).degree)
 
     def is_bare(self, atom: Atom) -> bool:
         """Return whether each input is a multiple of one entry of x, measured from the centre."""

@@ -1,6 +1,5 @@
 """Make exact the zeros that a solver has only approached, so that a count can see them."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from dccdf.linalg.affine import Affine, product, scaled, selection, stack
 from dccdf.linalg.least_squares import least_norm
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf, positive, svd
-from dccdf.problem.atoms import Norms, SingularValues
+from dccdf.problem.atoms import SingularValues
 from dccdf.problem.form import Form, Point
 
 #: If the constraints or the loss object, the candidates within this factor of the largest of those
@@ -32,9 +31,6 @@ class Polisher:
         self._combinations = stack([rows for rows in inputs if rows.picks is None], form.size)
         self._linear = len(form.equalities) + len(form.inequalities)
         self._is_bounded = form.bounds.general.size < len(form.inequalities)
-        self._can_draft = not (form.linearised or len(form.dc_constraints)) and all(
-            isinstance(atom, Norms | SingularValues) for atom in arguments
-        )
         #: What an entry is set to if it is near: a bound, or the zero of a penalty or of its own.
         self._goals = [*form.bounds[:2]] * self._is_bounded
         self._goals.append(np.where(form.scaling.centre == 0, 0.0, np.inf))
@@ -44,20 +40,6 @@ class Polisher:
             if rows.picks is not None and (rows.offset.any() or form.scaling.centre.any()):
                 self._goals.append(np.full(form.size, np.inf))
                 self._goals[-1][rows.picks[0]] = rows.roots
-
-    def draft(self, x: Array, noise: Array, magnitudes: tuple[Array, ...] | None = None) -> Point:
-        """Return x with the magnitudes that a polish would leave, at a fraction of its cost."""
-        form = self._form
-        if not self._can_draft:
-            return self(x, noise)
-        point = form.point(np.clip(x, *form.bounds[:2]) if self._is_bounded else x, magnitudes)
-        if magnitudes:  # they are not quite those of x, so its objective is no rival to another's
-            violation = max(point.violation, 2 * form.tolerance)
-            return replace(point, violation=violation, noise=noise, is_estimate=True)
-        reaches = [(term.argument, term.argument.inputs.reach(noise)) for term in form.terms]
-        floors = (atom.magnitude(0 * reach, reach) for atom, reach in reaches)
-        kept = tuple(t * (t > floor) for t, floor in zip(point.magnitudes, floors, strict=True))
-        return replace(point, magnitudes=kept, noise=noise)
 
     def __call__(self, x: Array, noise: Array) -> Point:
         """Return the point near x with exact zeros and bounds, as far as the constraints allow."""

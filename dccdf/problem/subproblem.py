@@ -46,6 +46,8 @@ class Majorant:
     zero_prices: Mapping[Term, Array] = field(default_factory=dict)
     #: When to give up, by `time.time`, which workers on other machines share.
     deadline: float = np.inf
+    #: The nominal seconds of work after which an engine leaves the subproblem to the next one.
+    budget: float = np.inf
     #: An iterative engine shows this its latest x, and the share of the way that is, if known.
     watch: Callable[[Array, float | None], None] = lambda x, share: None
 

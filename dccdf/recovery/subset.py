@@ -12,7 +12,7 @@ from dccdf.algorithms.options import Options
 from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.progress import Progress
 from dccdf.algorithms.result import Iterate, Result, Status
-from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.choice import splitting_of
 from dccdf.linalg.affine import scaled, selection
 from dccdf.linalg.least_squares import System
 from dccdf.linalg.squares import MAX_ENTRIES
@@ -38,7 +38,7 @@ def best_subset(
         )
     if problem.system.is_operator:
         relaxed = getattr(Switches.of(model), "relaxed", model)
-        if AdmmEngine.refusal(relaxed.form, options.settings):
+        if options.solver is not None or splitting_of(relaxed.form) is None:
             model = _model(_screened(problem, count), count, options)
     x = None if start is None else model.pack({id(model.variables[0]): start})
     guide = (

@@ -16,7 +16,7 @@ from dccdf.engines.active_set.dual import DualActiveSet
 from dccdf.engines.base import SolverError
 from dccdf.engines.conic.engine import ConicEngine
 from dccdf.engines.semismooth.engine import SemismoothEngine
-from dccdf.engines.simplex import InteriorPoint, Simplex
+from dccdf.engines.simplex import SimplexEngine
 from tests.cases import (
     A_R,
     DENOISED,
@@ -104,13 +104,10 @@ def test_the_defaults_fall_back_in_turn_and_say_why(monkeypatch, capsys):
         raise SolverError("out of order")
 
     x, problem = recovery()
-    for broken, expected in ((DualActiveSet, "HIGHS"), (Simplex, "CLARABEL")):
+    for broken, expected in ((DualActiveSet, "HIGHS"), (SimplexEngine, "semismooth")):
         monkeypatch.setattr(broken, "solve", fail)
         assert dccdf.solve(problem).solver == expected
         close(x.value, X_R)
-    monkeypatch.setattr(InteriorPoint, "solve", fail)
-    assert dccdf.solve(problem).solver == "semismooth"
-    close(x.value, X_R)
     monkeypatch.setattr(SemismoothEngine, "solve", fail)
     monkeypatch.setattr("clarabel.DefaultSolver", lambda *args: 1 / 0)
     assert dccdf.solve(problem, verbose=True).solver in ("ECOS", "SCS")

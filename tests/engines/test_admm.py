@@ -11,20 +11,12 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import dccdf
 from dccdf.algorithms import progress
-from dccdf.engines.admm import stencil
-from dccdf.engines.admm.thresholding import Thresholding
-from dccdf.problem.model import Model
 from examples.recover_mri import phantom, radial_lines, recover, sampled_fourier
 from tests.cases import close, slow
 from tests.judges import agreement
-from tests.models import first_order
 
 each = pytest.mark.parametrize
 L0, L1 = dccdf.L0(), dccdf.L1()
-
-
-def argument(term):
-    return Model(cp.Problem(cp.Minimize(term))).form.terms[0].argument
 
 
 @each(
@@ -38,44 +30,6 @@ def argument(term):
 )
 def test_small_models_agree_with_cvxpy(seed, convex):
     assert not agreement.verdict(seed, convex=convex)[0]
-
-
-@each(
-    ("spelling", "is_stencil"),
-    [
-        (lambda X: cp.diff(X, axis=0), True),
-        (lambda X: 3 * cp.diff(X, 2, axis=1), True),
-        (lambda X: cp.vec(X, order="C"), True),
-        (lambda X: X[::-1, 1::2] - X[:, :-1:2], False),
-        (first_order.isotropic, True),
-        (lambda X: cp.multiply(np.arange(6)[:, None] + 1, X), False),
-        (lambda X: X - X[0, 0], False),
-    ],
-)
-def test_stencils_multiply_as_their_matrices(spelling, is_stencil, monkeypatch):
-    monkeypatch.setattr(stencil, "LEAST_ROWS", 1)
-    M = argument(L1(spelling(cp.Variable((6, 9))))).inputs.matrix
-    quick, (y, x) = stencil.quickened(M), map(np.random.default_rng(0).standard_normal, M.shape)
-    assert isinstance(quick, stencil.Stencil) or not is_stencil
-    close(quick @ x, M @ x, 1e-12)
-    close(quick.T @ y, M.T @ y, 1e-12)
-
-
-@each("imaginary", [0, 1j])
-def test_partial_thresholding_follows_a_rank_that_grows(imaginary):
-    rng, X = np.random.default_rng(0), cp.Variable((120, 90), complex=bool(imaginary))
-    atom = argument(L1.spectral(X))
-    U, V = (
-        np.linalg.qr(rng.normal(size=(n, 90)) + imaginary * rng.normal(size=(n, 90)))[0]
-        for n in X.shape
-    )
-    thresholding = Thresholding(atom, np.ones(90))
-    for rank in (2, 16):
-        values = np.where(np.arange(90) < rank, 10.0, 0.5)
-        for _ in range(6):
-            found = thresholding.prox(atom.vector(U * values @ V.T), 1.0)
-        close(atom.matrix(found), U * np.maximum(values - 1, 0) @ V.T, 1e-9)
-    assert thresholding.forget()
 
 
 @pytest.mark.slow

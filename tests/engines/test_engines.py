@@ -12,15 +12,17 @@ import dccdf
 from dccdf.algorithms.options import Options
 from dccdf.engines.active_set.dual import DualActiveSet
 from dccdf.engines.active_set.engine import ActiveSetEngine
-from dccdf.engines.admm import AdmmEngine
+from dccdf.engines.admm.engine import AdmmEngine
 from dccdf.engines.base import Settings, SolverError
-from dccdf.engines.choice import ENGINES
+from dccdf.engines.choice import SPECIALISTS
+from dccdf.engines.conic.engine import ConicEngine
 from dccdf.engines.semismooth.engine import SemismoothEngine
-from dccdf.engines.simplex import Simplex
+from dccdf.engines.simplex import SimplexEngine
 from dccdf.experiments import correlated, oversampled_dct
 from dccdf.penalties.surrogates import Surrogate
 from dccdf.problem.check.duality import dual_bound
 from dccdf.problem.model import Model
+from dccdf.problem.splitting.translation import split
 from dccdf.problem.subproblem import Majorant
 from dccdf.recovery.problem import Recovery
 from tests.cases import DENOISED, X_R, close, denoising, planted, recovery, slow, with_slow
@@ -72,7 +74,7 @@ def test_array_engines(engine, kind, form):
     data = aslinearoperator(A) if engine == "matrix-free" else A
     model = replace(Recovery.of(data, y, dccdf.L1(), None, None), noise=noise).model(Options())
     kinds = {"active_set": ActiveSetEngine, "semismooth": SemismoothEngine}
-    solver = kinds.get(engine, AdmmEngine)(model.form, Settings())
+    solver = kinds.get(engine, AdmmEngine)(split(model.form), Settings())
     for weights in weight_sequence(rng, A.shape[1]):
         z = cp.Variable(A.shape[1])
         cost, residual = 0.1 * weights @ cp.abs(z), A @ z - y
@@ -115,8 +117,11 @@ def test_every_engine_that_takes_a_model(loss, constraints):
     smooth = LOSSES[loss](rng.normal(size=(30, 20)) @ z - rng.normal(size=30), z)
     stated = CONSTRAINTS[constraints](z, rng)
     model = Model(cp.Problem(cp.Minimize(smooth + dccdf.L1()(z)), stated))
-    engines = [e(model.form, Settings()) for e in ENGINES if not e.refusal(model.form, Settings())]
-    assert len(engines) > 1 or constraints == "ball"
+    splitting = split(model.form)
+    able = [kind for kind in SPECIALISTS if not kind.refusal(splitting, Settings())]
+    assert AdmmEngine in able
+    assert SemismoothEngine in able or constraints == "ball"
+    engines = [ConicEngine(model.form, Settings()), *(kind(splitting, Settings()) for kind in able)]
     for weights in weight_sequence(rng, 20):
         problem = cp.Problem(cp.Minimize(smooth + weights @ cp.abs(z)), stated)
         optimum = problem.solve(cp.CLARABEL)
@@ -186,7 +191,7 @@ def test_a_simplex_that_passes_its_limit_on_pivots_gives_up(monkeypatch):
     A, _, y = correlated(10, 30, 2)
     form = Recovery.of(A, y, dccdf.L1(), None, None).posed(None, None).model(Options()).form
     majorant = Majorant((Surrogate(np.ones(30)),))
-    close(A @ Simplex(form, Settings()).solve(majorant).x, y)
+    close(A @ SimplexEngine(split(form), Settings()).solve(majorant).x, y)
     monkeypatch.setattr("dccdf.engines.simplex.MAX_PIVOTS", 0)
     with pytest.raises(SolverError, match="Iteration limit"):
-        Simplex(form, Settings()).solve(majorant)
+        SimplexEngine(split(form), Settings()).solve(majorant)

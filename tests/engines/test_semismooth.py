@@ -8,7 +8,8 @@ from scipy import stats
 
 import dccdf
 from dccdf.engines.semismooth.engine import SemismoothEngine
-from dccdf.linalg.normal_equations import Banded, Dense, Jacobian, Tall
+from dccdf.linalg.jacobian import Jacobian, RadialBlocks
+from dccdf.linalg.normal_equations import Banded, Dense, Tall
 from dccdf.penalties.surrogates import Surrogate, majorise
 from tests.cases import close, planted, slow
 
@@ -47,7 +48,7 @@ def test_its_answer_is_a_fixed_point_for_cvxpy_too(name, shape, fit, monkeypatch
     J, kind = PENALTIES[name]
     problem = model(shape, fit, J)
     with monkeypatch.context() as patch:
-        patch.setattr("dccdf.engines.choice.choose", lambda *args: [SemismoothEngine])
+        patch.setattr("dccdf.engines.choice.SPECIALISTS", [SemismoothEngine])
         ours = dccdf.solve(problem, surrogate=kind, continuation=False, max_iters=5000)
     assert (ours.status, ours.solver) == ("converged", "semismooth")
     theirs = dccdf.solve(problem, surrogate=kind, start="current", engine="cvxpy", tol=1e-4)
@@ -79,9 +80,10 @@ def test_the_normal_equations(kind, group, slacks):
     for own in groups:
         u = rng.normal(size=own.shape)
         diagonal[own] = rng.uniform(0.1, 1, (len(own), 1))
-        radial.append((u / np.linalg.norm(u, axis=1, keepdims=True), rng.random(len(own))))
+        directions = u / np.linalg.norm(u, axis=1, keepdims=True)
+        radial.append(RadialBlocks(own, directions, rng.random(len(own))))
     D = np.diag(diagonal)
-    for own, (directions, values) in zip(groups, radial, strict=True):
+    for own, directions, values in radial:
         for entries, u, along in zip(own, directions, values, strict=True):
             D[np.ix_(entries, entries)] += (along - diagonal[entries[0]]) * np.outer(u, u)
     system, r = kind(sp.csr_array(A), slacks, groups), rng.normal(size=m)

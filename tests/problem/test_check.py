@@ -33,7 +33,7 @@ def model(name):
     return cp.Problem(cp.Minimize(objective), constraints)
 
 
-def spoil_engines(monkeypatch, spoil, engines=choice.ENGINES):
+def spoil_engines(monkeypatch, spoil, engines=(*choice.SPECIALISTS, choice.ConicEngine)):
     for engine in engines:
         monkeypatch.setattr(
             engine, "solve", lambda *args, honest=engine.solve: spoil(honest(*args))

@@ -19,7 +19,7 @@ from dccdf.algorithms.run import HaltError, Run, engines_for
 from dccdf.algorithms.starts import from_l1, from_random, from_start, random_start, relaxed_start
 from dccdf.algorithms.widths import weakened
 from dccdf.engines.base import InfeasibleError, SolverError, UnboundedError
-from dccdf.engines.choice import Fallbacks
+from dccdf.engines.fallbacks import Fallbacks
 from dccdf.numerics import Array, positive
 from dccdf.penalties import Penalty
 from dccdf.problem.form import Point

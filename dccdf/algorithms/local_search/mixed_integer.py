@@ -21,7 +21,7 @@ import scipy.sparse as sp
 
 from dccdf.engines.base import InfeasibleError
 from dccdf.engines.conic.integer_search import is_within_tolerances
-from dccdf.engines.conic.solvers import seconds_left
+from dccdf.engines.resources import seconds_left
 from dccdf.linalg.affine import Affine, scaled, selection, stack
 from dccdf.numerics import FEASIBLE, Array, norm_inf, positive
 from dccdf.problem.form import Form, Scaling

@@ -18,14 +18,15 @@ import numpy as np
 from dccdf.algorithms.local_search.candidate import Candidate, QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import with_equality_penalty
-from dccdf.engines.base import VERTEX_NOISE, Settings, SolverError
-from dccdf.engines.quadratic import kind_of
+from dccdf.engines.base import Settings, SolverError
 from dccdf.linalg.affine import Affine, scaled, stack
 from dccdf.linalg.least_squares import lengths
 from dccdf.linalg.squares import MAX_ENTRIES, RIDGE, Squares
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, dense, norm_inf
+from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import VERTEX_NOISE
 
 #: DAQP's `sense` for an equality. That of an inequality is 0.
 DAQP_EQUALITY = 5
@@ -209,9 +210,9 @@ class QuadraticRefit:
 
 def _is_quadratic_program(form: Form) -> bool:
     """Return whether, penalties aside, the form is a sum of squares under linear constraints."""
-    losses = {kind_of(atom) for _, atom in form.objective.convex}
+    are_squares = [isinstance(a, Norms) and a.degree == 2 for _, a in form.objective.convex]
     has_nonlinear_constraints = len(form.convex) or form.cones or len(form.dc_constraints)
-    if losses != {"square"} or has_nonlinear_constraints:
+    if not (are_squares and all(are_squares)) or has_nonlinear_constraints:
         return False
     return not (form.linearised or form.integer.any())
 

@@ -1,155 +1,146 @@
-"""The engine for dense quadratic programs, and for those with a noise ball in place of a loss."""
+"""The engine for dense quadratic programs, each of which it solves as a weighted lasso:
 
-from functools import cached_property
+    minimise  ½‖fit(v)‖² + qᵀv + Σ wⱼ|vⱼ|  subject to linear constraints.
+
+An active-set method keeps its support from one subproblem to the next, and so needs only a few
+steps when the weights change. Its zeros are exact. `dual` takes any such program. `primal` takes
+those whose only constraints are signs, and is the quicker while the support is small.
+
+A noise ball ‖fit(v)‖ ≤ radius may stand in place of the loss. `noise_ball` turns that into lassos.
+"""
+
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from dccdf.engines import quadratic
 from dccdf.engines.active_set.dual import MAX_ENTRIES, MAX_ROWS, DualActiveSet, Lasso
+from dccdf.engines.active_set.noise_ball import NoiseBall
 from dccdf.engines.active_set.primal import PrimalActiveSet
-from dccdf.engines.base import VERTEX_NOISE, Cost, Engine, Settings, SolverError, first_obstacle
-from dccdf.linalg.least_squares import System, lengths
+from dccdf.engines.base import Cost, Settings, SolverError, Specialist
+from dccdf.engines.quadratic import Duals, QuadraticProgram
+from dccdf.functions import Ball
+from dccdf.linalg.least_squares import System
 from dccdf.linalg.squares import Squares
-from dccdf.numerics import Array, dense, norm_inf
-from dccdf.problem.form import Form
+from dccdf.numerics import Array, dense
+from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.subproblem import Majorant, Solution
+from dccdf.tolerances import VERTEX_NOISE
 
-#: The residual may fall short of a ball's radius by this share of it, and never exceeds it.
-NEARLY = 1e-9
-#: With weights this far above those that would zero their columns, a larger λ changes nothing.
-PROHIBITIVE = 1e9
-SEARCHES = 100
-#: From so many rows on, the primal method is the quicker while it has this many for each nonzero.
-#: With a ridge, it is up to so many nonzeros.
-MANY_ROWS, SPARSE, WITH_RIDGE = 150, 3, 600
+#: With fewer rows or columns, the dual method's compiled code is quicker than the primal's NumPy.
+PRIMAL_MIN_SIZE = 150
+#: The primal method factorises a matrix of the support's size, and the dual one of the rows'. So
+#: the primal is the quicker while rows ≥ PRIMAL_ROWS_PER_NONZERO × nonzeros.
+PRIMAL_ROWS_PER_NONZERO = 3
+#: With a ridge the dual has a row for each entry. The primal then takes supports up to this size,
+#: beyond which another engine is quicker.
+PRIMAL_MAX_SUPPORT = 600
 
 
-class ActiveSetEngine(Engine):
-    """Solves each subproblem as a weighted lasso."""
+class ActiveSetEngine(Specialist):
+    """Keeps its active set from one subproblem to the next."""
 
     name = "active_set"
 
     @staticmethod
-    def refusal(form: Form, settings: Settings) -> str:
-        if reason := quadratic.refusal(form, settings):
+    def refusal(splitting: Splitting, settings: Settings) -> str:
+        if reason := quadratic.refusal(splitting, settings):
             return reason
-        rows, columns, entries = _dimensions(form)
-        return first_obstacle(
-            (form.ball and form.loss_size, "a loss beside constraints that are not linear"),
-            (
-                rows > MAX_ROWS or entries > MAX_ENTRIES,
-                f"{rows} rows and {columns} columns: its limit is {MAX_ROWS} rows and "
-                f"{MAX_ENTRIES:.0e} entries",
-            ),
-        )
+        balls = splitting.blocks_of(Ball)
+        if len(balls) > 1 or (balls and splitting.form.loss_size):
+            return "a loss beside constraints that are not linear, or two of those"
+        rows, columns, entries = _dual_dimensions(splitting)
+        if rows > MAX_ROWS or entries > MAX_ENTRIES:
+            limit = f"its limit is {MAX_ROWS} rows and {MAX_ENTRIES:.0e} entries"
+            return f"{rows} rows and {columns} columns: {limit}"
+        return ""
 
     @staticmethod
-    def cost(form: Form) -> Cost:
-        rows, columns, entries = _dimensions(form)
-        # A fit is met in one round, and leaves few columns active.
-        each = 5e-11 if quadratic.shape_of(form).fit else 2e-10
-        return Cost(1e-4 + each * rows**2 * columns, 40.0 * entries)
+    def cost(splitting: Splitting, settings: Settings) -> Cost:
+        rows, columns, entries = _dual_dimensions(splitting)
+        # A fit takes one solve of the dual, and constraints alone take several.
+        has_fit = quadratic.shape_of(splitting).fit or splitting.ridge[0].any()
+        seconds = (5e-11 if has_fit else 2e-10) * rows**2 * columns
+        return Cost(1e-4 + seconds, 40.0 * entries)
 
-    def __init__(self, form: Form, settings: Settings) -> None:
-        self._program = program = quadratic.QuadraticProgram(form)
-        self._level, self._primal = 0.1, None
-        if limit := _primal_limit(form):
+    def __init__(self, splitting: Splitting, settings: Settings) -> None:
+        self._splitting = splitting
+        self._program = program = QuadraticProgram(splitting)
+        self._primal = self._ball = None
+        if max_support := _primal_max_support(splitting):
             squares = Squares(program.squares, program.q)
-            self._primal = PrimalActiveSet(squares, program.lower < 0, program.upper > 0, limit)
+            may_fall, may_rise = program.lower < 0, program.upper > 0
+            self._primal = PrimalActiveSet(squares, may_fall, may_rise, max_support)
+        for function in splitting.functions:
+            if isinstance(function, Ball):
+                self._ball = NoiseBall(program.fit, function.radius)
 
     def solve(self, majorant: Majorant) -> Solution:
-        program, weights = self._program, self._program.weights(majorant)
+        subproblem = self._splitting.at(majorant)
+        weights = self._program.weights(subproblem)
+        answer = partial(self._program.solution, subproblem, solver=self.name, noise=VERTEX_NOISE)
         if self._primal is not None:
             try:
-                v = self._primal.solve(weights)
-                return program.solution(majorant, v, self.name, VERTEX_NOISE, lambda: [v[:0]] * 2)
+                return answer(self._primal.solve(weights), lambda: Duals(np.zeros(0), np.zeros(0)))
             except SolverError:
-                if _ridge(program.form):  # the dual would have a row for each entry
+                if self._splitting.ridge[0].any():  # the dual would be too large
                     raise
                 self._primal = None
-        self._solver.deadline = majorant.deadline
-        if ball := program.form.ball:
-            v, lam = self._within(ball[1], weights)
-        else:
-            v, lam = self._solver.solve(weights), 1.0
-        duals, force = self._solver.duals(), program.fit(v) / lam if ball else None
-        return program.solution(
-            majorant, v, self.name, VERTEX_NOISE, lambda: [y / lam for y in duals()], force
-        )
+
+        lasso = partial(self._dual.solve, majorant=majorant)
+        v, lam = (lasso(weights), 1.0) if self._ball is None else self._ball.solve(lasso, weights)
+        multipliers = self._dual.multipliers()
+
+        def duals() -> Duals:
+            """Return the lasso's, divided by λ: its objective is λ times the subproblem's."""
+            equalities, inequalities = multipliers()
+            of_ball: Array | None = None if self._ball is None else self._program.fit(v) / lam
+            return Duals(equalities / lam, inequalities / lam, of_ball)
+
+        return answer(v, duals)
 
     @cached_property
-    def _solver(self) -> DualActiveSet:
+    def _dual(self) -> DualActiveSet:
         program, lower, upper = self._program, self._program.lower, self._program.upper
-        G = program.bound_rows(np.where(lower, lower, -np.inf), np.where(upper, upper, np.inf))
-        fit, equalities = (
-            System(dense(r.matrix), -r.offset) for r in (program.fit, program.equalities)
+        # The dual keeps a sign by leaving out one side of a constraint. Other bounds are rows.
+        rows = program.bound_rows(np.where(lower, lower, -np.inf), np.where(upper, upper, np.inf))
+        lasso = Lasso(
+            fit=System(dense(program.fit.matrix), -program.fit.offset),
+            equalities=System(dense(program.equalities.matrix), -program.equalities.offset),
+            inequalities=System(
+                sp.csr_array(rows.matrix) if len(rows) else rows.matrix, -rows.offset
+            ),
+            q=program.q,
+            nonnegative=lower == 0,
+            nonpositive=upper == 0,
         )
-        inequalities = sp.csr_array(G.matrix) if len(G) else G.matrix, -G.offset
-        return DualActiveSet(
-            Lasso(fit, equalities, inequalities, program.q, lower == 0, upper == 0)
-        )
-
-    def _within(self, radius: float, weights: Array) -> tuple[Array, float]:
-        """Return the lasso's solution at the λ where its residual is `radius`, and that λ.
-
-        The squared residual rises with λ, and is linear in λ² while the support stays the same.
-        So a secant step is exact at the end, and bisection guards the way there.
-        """
-        fit = self._program.fit
-        scale = max(float(np.linalg.norm(fit.offset)), radius)
-        scale /= norm_inf(weights / lengths(fit.matrix, axis=0)) or 1.0
-        target, low, high = (radius * (1 - NEARLY / 2)) ** 2, 0.0, np.inf
-        level, last = self._level, (0.0, 0.0)
-        for _ in range(SEARCHES):
-            v = self._solver.solve(level * scale * weights)
-            error = float(np.linalg.norm(fit(v)))
-            low, high = (level, high) if error <= radius else (low, level)
-            if error <= radius and not weights @ abs(v):  # nothing is cheaper
-                return v, np.inf
-            if error <= radius and (
-                radius * (1 - NEARLY) <= error or low >= min(PROHIBITIVE, high * (1 - NEARLY))
-            ):
-                self._level = min(low, 1.0)
-                return v, level * scale
-            rise = error**2 - last[1]
-            square = level**2 + (target - error**2) * (level**2 - last[0]) / rise if rise else -1.0
-            last, guess = (level**2, error**2), np.sqrt(max(square, 0.0))
-            if not max(low, level / 100) < guess < min(high, level * 100):
-                guess = (
-                    np.sqrt(low * high) if low and high < np.inf else level * (100 if low else 0.1)
-                )
-            level = low if low >= high * (1 - NEARLY) else guess
-        raise SolverError("no λ gave the residual asked for")
+        return DualActiveSet(lasso)
 
 
-def _ridge(form: Form) -> int:
-    """Return how many of the loss's rows have one entry."""
-    return sum(len(a.inputs) for _, a in form.objective.convex if a.inputs.picks is not None)
-
-
-def _primal_limit(form: Form) -> int:
-    """Return up to how many nonzeros the primal method is the quicker; 0 unless it is a lasso."""
-    shape, ridge, centre = quadratic.shape_of(form), _ridge(form), form.scaling.centre
-    rows = shape.fit - ridge
-    if (
-        rows <= 0
-        or shape.equalities
-        or shape.inequalities
-        or form.ball
-        or shape.columns > form.size
+def _primal_max_support(splitting: Splitting) -> int:
+    """Return the largest support for which the primal method is the quicker, or 0 if none is."""
+    shape, form = quadratic.shape_of(splitting), splitting.form
+    is_constrained = shape.equalities or shape.inequalities or splitting.blocks_of(Ball)
+    if is_constrained or shape.columns > form.size or not (shape.fit and form.terms):
+        return 0
+    if any(
+        (np.isfinite(bound) & (bound != 0)).any() for bound in (splitting.lower, splitting.upper)
     ):
         return 0
-    if not form.terms or any((np.isfinite(b) & (b != centre)).any() for b in form.bounds[:2]):
-        return 0
-    return WITH_RIDGE if ridge else (min(rows, form.size) >= MANY_ROWS) * rows // SPARSE
+    if splitting.ridge[0].any():
+        return PRIMAL_MAX_SUPPORT
+    is_small = min(shape.fit, form.size) < PRIMAL_MIN_SIZE
+    return 0 if is_small else shape.fit // PRIMAL_ROWS_PER_NONZERO
 
 
-def _dimensions(form: Form) -> tuple[int, int, float]:
-    """Return the dual's unknowns, with a tall fit compressed, its bounds and the dense entries."""
-    fit, equalities, inequalities, columns, _ = quadratic.shape_of(form)
-    fit -= _ridge(form) if _primal_limit(form) else 0
-    if not form.objective.affine.reach(form.scaling.unit).any():  # they join only if violated
+def _dual_dimensions(splitting: Splitting) -> tuple[int, int, float]:
+    """Return the lasso's rows that the dual is likely to hold, its columns, and its entries."""
+    fit, equalities, inequalities, columns = quadratic.shape_of(splitting)
+    ridge = int(np.count_nonzero(splitting.ridge[0]))
+    if ridge and not _primal_max_support(splitting):
+        fit += ridge
+    if not splitting.cost.any():  # inequalities then join only once they are violated
         inequalities = min(inequalities, 2 * columns)
-    rows = min(fit, columns) + equalities + inequalities
+    rows = min(fit, columns) + equalities + inequalities  # a tall fit is compressed by QR
     return rows, columns, float(fit + equalities + inequalities) * columns

@@ -1,82 +1,127 @@
 """The weighted lasso with no constraints but signs, by a primal active-set method.
 
-With the signs of the nonzeros fixed, the minimiser solves a linear system of the support's size.
-Entries leave as they cross zero, and join where the gradient exceeds their weight. So the work
-hardly grows with the rows, as the dual method's does, and a ridge costs nothing.
+    minimise  ½‖Mz − d‖² + qᵀz + Σ wⱼ|zⱼ|,    where some zⱼ ≥ 0 or zⱼ ≤ 0.
+
+With the support S and its signs s fixed, the minimiser solves a linear system of S's size:
+
+    (MₛᵀMₛ)·zₛ = Mₛᵀd − qₛ − wₛ·s.
+
+Entries leave as they cross zero on the way there, and join where the gradient exceeds their weight.
+So the work hardly grows with the rows, as the dual method's does, and a ridge costs nothing.
+
+H. Lee, A. Battle, R. Raina and A. Y. Ng (2007), Efficient sparse coding algorithms, calls this
+feature-sign search.
 """
 
 import numpy as np
 import scipy.linalg as la
 
-from dccdf.engines.active_set.dual import RESOLVED
 from dccdf.engines.base import SolverError
 from dccdf.linalg.squares import RIDGE, Squares
 from dccdf.numerics import PRECISION, Array, norm_inf
+from dccdf.tolerances import ACTIVE_SET_ZERO
 
-#: So many entries may join at once, and half of the support's size more.
-JOINING = 5
-#: A subproblem that takes more factorisations is degenerate.
-FACTORISATIONS = 100
+#: Up to MIN_JOINING + |S|/2 entries join at once, so that the support can grow geometrically.
+MIN_JOINING = 5
+#: A subproblem that needs more factorisations is degenerate, and cycles.
+MAX_FACTORISATIONS = 100
 
 
 class PrimalActiveSet:
-    """Solves for any weights, from the last solution, while that has at most `limit` nonzeros."""
+    """Solves for any weights, from the last solution, while the support is within its limit.
 
-    def __init__(self, squares: Squares, falls: Array, rises: Array, limit: int) -> None:
-        self._squares, self._limit = squares, min(limit, squares.capacity)
-        #: Whether each entry may be negative, and positive.
-        self._falls, self._rises = falls, rises
-        self._u, self._count = np.zeros(falls.size), 0
+    It works on u = lengths·z, in which every column of M has the length 1. The *pull* is minus the
+    gradient of the smooth part.
+    """
+
+    def __init__(
+        self, squares: Squares, may_fall: Array, may_rise: Array, max_support: int
+    ) -> None:
+        """`may_fall` and `may_rise` say which entries may be negative, and which positive."""
+        self._squares, self._max_support = squares, min(max_support, squares.capacity)
+        self._may_fall, self._may_rise = may_fall, may_rise
+        self._u = np.zeros(may_fall.size)
+        self._factorisations = 0
 
     def solve(self, weights: Array) -> Array:
         """Return the minimiser, or raise `SolverError`."""
-        squares, u, self._count = self._squares, self._u.copy(), 0
+        squares, u = self._squares, self._u.copy()
         weights, support = weights / squares.lengths, u.nonzero()[0]
-        signs = np.sign(u[support])
-        while support.size <= self._limit:
+        signs, self._factorisations = np.sign(u[support]), 0
+        while support.size <= self._max_support:
             support = self._descend(u, support, signs, weights)
             pull = squares.pull(support, u[support])
-            excess = np.maximum(pull * self._rises, -pull * self._falls) - (1 + PRECISION) * weights
+            excess = np.maximum(pull * self._may_rise, -pull * self._may_fall)
+            excess -= (1 + PRECISION) * weights
             excess[support] = 0.0
-            rounding = RESOLVED * (norm_inf(squares.first_pull) + abs(u[support]).sum())
-            if not (new := (excess > rounding).nonzero()[0]).size:
-                self._u = u * (abs(u) > RESOLVED * norm_inf(u))
+            rounding = ACTIVE_SET_ZERO * (norm_inf(squares.first_pull) + abs(u[support]).sum())
+            violators = (excess > rounding).nonzero()[0]
+            if not violators.size:
+                self._u = u * (abs(u) > ACTIVE_SET_ZERO * norm_inf(u))
                 return self._u / squares.lengths
-            new = new[np.argsort(-excess[new])[: JOINING + support.size // 2]]
-            signs, support = np.sign(np.append(u[support], pull[new])), np.append(support, new)
+            joining = violators[np.argsort(-excess[violators])[: MIN_JOINING + support.size // 2]]
+            signs = np.sign(np.append(u[support], pull[joining]))
+            support = np.append(support, joining)
         raise SolverError("the support grew too large for the primal method")
 
     def _descend(self, u: Array, support: Array, signs: Array, weights: Array) -> Array:
         """Minimise over the support with these signs, in place. Return the entries that stay."""
-        squares = self._squares
-        gram, own, slopes = squares.gram(support, support), u[support], weights[support] * signs
-        is_signed = (slopes != 0) | ~(self._falls[support] & self._rises[support])
-        pull, u[support] = squares.first_pull[support] - gram @ own - slopes, 0.0
+        gram, values = self._squares.gram(support, support), u[support]
+        slopes = weights[support] * signs
+        keeps_sign = (slopes != 0) | ~(self._may_fall[support] & self._may_rise[support])
+        pull = self._squares.first_pull[support] - gram @ values - slopes
+        u[support] = 0.0
         while support.size:
-            self._count += 1
-            root, failed = la.lapack.dpotrf(gram + RIDGE * np.eye(support.size), clean=False)
-            if failed or self._count > FACTORISATIONS:
-                raise SolverError("the primal method did not settle")
-            step = la.lapack.dpotrs(root, pull)[0]
-            if not (is_signed & (signs * (own + step) <= 0)).any():
-                rest = squares.exact_pull(support, own + step) - slopes
-                step += (correction := la.lapack.dpotrs(root, rest)[0])
-                if norm_inf(correction) > 1e3 * PRECISION * norm_inf(np.append(own, own + step)):
-                    raise SolverError("the support's columns are too nearly dependent")
-            if not (crosses := is_signed & (signs * (own + step) <= 0)).any():
-                u[support] = own + step
+            factor = self._factorised(gram)
+            step = la.lapack.dpotrs(factor, pull)[0]
+            if not (keeps_sign & (signs * (values + step) <= 0)).any():
+                step += self._refinement(factor, support, values, step, slopes)
+            crosses = keeps_sign & (signs * (values + step) <= 0)
+            if not crosses.any():
+                u[support] = values + step
                 break
-            if (leaves := crosses & (own == 0)).any():  # newcomers that would go the wrong way
-                step = 0 * step
-            else:  # go to the best of a few crossings, and stop each entry that gets to zero
-                shares = np.where(crosses, own / np.where(crosses, -step, 1.0), np.inf)
-                ends = np.append(np.sort(shares[crosses]), 1.0)
-                ends = ends[np.append(2 ** np.arange(int(ends.size).bit_length()) - 1, -1), None]
-                steps = np.where(shares <= ends, -own, ends * step)
-                best = (steps * (pull - steps @ gram / 2)).sum(axis=1).argmax()
-                step, leaves = steps[best], shares <= ends[best]
-            kept = ~leaves
-            own, pull, slopes = (own + step)[kept], (pull - gram @ step)[kept], slopes[kept]
-            support, signs, is_signed = support[kept], signs[kept], is_signed[kept]
-            gram = gram[kept][:, kept]
+            leaves = crosses & (values == 0)  # newcomers that would go the wrong way
+            if leaves.any():
+                step = np.zeros(support.size)
+            else:
+                step, leaves = _projected_search(values, step, crosses, pull, gram)
+            stays = ~leaves
+            values, pull = (values + step)[stays], (pull - gram @ step)[stays]
+            support, signs, slopes = support[stays], signs[stays], slopes[stays]
+            keeps_sign, gram = keeps_sign[stays], gram[stays][:, stays]
         return support
+
+    def _factorised(self, gram: Array) -> Array:
+        self._factorisations += 1
+        factor, failed = la.lapack.dpotrf(gram + RIDGE * np.eye(len(gram)), clean=False)
+        if failed or self._factorisations > MAX_FACTORISATIONS:
+            raise SolverError("the primal method did not settle")
+        return factor
+
+    def _refinement(
+        self, factor: Array, support: Array, values: Array, step: Array, slopes: Array
+    ) -> Array:
+        """Return a step of iterative refinement, for the digits that the Gram matrix loses."""
+        pull = self._squares.exact_pull(support, values + step) - slopes
+        correction = la.lapack.dpotrs(factor, pull)[0]
+        size = norm_inf(np.append(values, values + step + correction))
+        if norm_inf(correction) > 1e3 * PRECISION * size:  # so that one such step is not enough
+            raise SolverError("the support's columns are too nearly dependent")
+        return correction
+
+
+def _projected_search(
+    values: Array, step: Array, crosses: Array, pull: Array, gram: Array
+) -> tuple[Array, Array]:
+    """Return the best of a few shortened steps, on which each entry stops once it gets to zero.
+
+    They end at the 1st, 2nd, 4th, 8th... crossing, and at the full step. With the step comes which
+    entries it has stopped.
+    """
+    crossings = np.where(crosses, values / np.where(crosses, -step, 1.0), np.inf)
+    ends = np.append(np.sort(crossings[crosses]), 1.0)
+    tried = np.append(2 ** np.arange(int(ends.size).bit_length()) - 1, -1)
+    is_stopped = crossings <= ends[tried, None]
+    steps = np.where(is_stopped, -values, ends[tried, None] * step)
+    gains = (steps * (pull - steps @ gram / 2)).sum(axis=1)
+    return steps[gains.argmax()], is_stopped[gains.argmax()]

@@ -1,53 +1,84 @@
-"""How long to iterate: roughly, to full accuracy, or to what the check allows."""
+"""The first-order engine for f(u) + Σ gᵢ(Kᵢu + cᵢ). It needs only each prox, and products with Kᵢ.
+
+`iteration` has the method, linearised ADMM. This module decides how long it runs on a subproblem:
+
+- A *rough* one only leads to the next stage of continuation. It gets a few dozen iterations, and
+  the answer is an estimate.
+- Any other is iterated until the residual reaches the data's precision. If that is too far off, or
+  DCA will take another step anyway, the engine settles for a point that would pass the check.
+"""
 
 import time
 from dataclasses import replace
 
 import numpy as np
 
-from dccdf.engines.admm import capacity
 from dccdf.engines.admm.answers import NAME, Answers, proof_by_bounds
+from dccdf.engines.admm.cost import cost, iteration_seconds
 from dccdf.engines.admm.iteration import Iteration
-from dccdf.engines.admm.splitting import Splitting
-from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError
+from dccdf.engines.admm.preconditioning import precondition
+from dccdf.engines.base import (
+    Cost,
+    InfeasibleError,
+    Settings,
+    SolverError,
+    Specialist,
+    yield_if_over_budget,
+)
+from dccdf.functions import NuclearNorm
 from dccdf.numerics import norm_inf
 from dccdf.problem.check.verdict import GAP
 from dccdf.problem.form import Form
+from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.subproblem import Majorant, Solution
+from dccdf.tolerances import ROUGH_RESIDUAL_TOL
 
-#: The most iterations that an answer may take, and a mere step towards one.
-ITERATIONS, ROUGH_ITERATIONS = 50_000, 60
-#: Such a step ends once the distance is down to this, and to that share of its first.
-ROUGH, ROUGH_SHARE = 1e-3, 0.2
-#: The distance is measured every so many iterations.
+#: The limit on a subproblem's iterations, where no other engine sets a budget.
+MAX_ITERATIONS = 50_000
+#: That on a rough one's. The next stage goes on from wherever it ends.
+MAX_ROUGH_ITERATIONS = 60
+#: A rough subproblem ends at the residual min(`ROUGH_RESIDUAL_TOL`, ROUGH_DECAY × its first).
+ROUGH_DECAY = 0.2
+#: The iterations between two measurements of the residual, each of which costs about half of one.
 STRIDE = 5
-#: A point is reviewed after so many iterations, and again after that share more.
-REVIEW, REVIEW_SHARE = 30, 1 / 6
-#: What the check allows will do if full accuracy would take so many iterations more, and seconds.
-EAGER, EAGER_SECONDS = 500, 2.0
-#: A faint part of the solution takes a while to appear. Nothing is slow before so many seconds.
-LATENT = 0.3
-#: Where the dual error is this many times the primal, the dual steps are too long.
+#: A review costs tens of iterations. After k of them, the next is max(REVIEW_INTERVAL, k/6) later.
+REVIEW_INTERVAL = 30
+#: Full accuracy is too far off if it needs over AFFORDABLE_ITERATIONS more, and they would take
+#: over AFFORDABLE_SECONDS.
+AFFORDABLE_ITERATIONS = 500
+AFFORDABLE_SECONDS = 2.0
+#: The rate is not judged before MIN_SECONDS: a faint part of the solution takes a while to appear.
+MIN_SECONDS = 0.3
+#: Where the dual error is over LOPSIDED times the primal, the dual steps are too long.
 LOPSIDED = 10.0
-#: The first step shrinks a typical entry by about this share.
-FIRST_STEP = 1 / 3
-#: It begins anew at an anchor that is this share of its size from its own point.
-ELSEWHERE = 0.3
-#: The steps follow the objective's steepness by at most this factor. A pole's is no measure.
-STEEPENING = 3.0
+#: The first steps are such that thresholding shrinks a typical entry by FIRST_SHRINKAGE of itself.
+FIRST_SHRINKAGE = 1 / 3
+#: The iteration begins anew if ‖anchor − u‖ > COLD_START_DISTANCE·‖anchor‖.
+COLD_START_DISTANCE = 0.3
+#: The steps follow the penalties' steepness, up to this factor for a subproblem. Near a pole the
+#: steepest weight says nothing about the others.
+MAX_STEEPENING = 3.0
 
 
-class AdmmEngine(Engine):
+class AdmmEngine(Specialist):
     """Keeps its point, its multipliers and its steps from one subproblem to the next."""
 
     name = NAME
-    #: It gives up on a subproblem after about so many seconds' worth of iterations.
-    allowance = np.inf
-    refusal, cost = staticmethod(capacity.refusal), staticmethod(capacity.cost)
 
-    def __init__(self, form: Form, settings: Settings) -> None:
-        self._form, self._splitting, self._seconds = form, Splitting(form), capacity.seconds(form)
-        self._target = form.precision / (1 if form.is_large else 10)
+    @staticmethod
+    def refusal(splitting: Splitting, settings: Settings) -> str:
+        return ""  # every function has a prox
+
+    @staticmethod
+    def cost(splitting: Splitting, settings: Settings) -> Cost:
+        return cost(splitting)
+
+    def __init__(self, splitting: Splitting, settings: Settings) -> None:
+        self._splitting, self._form = splitting, splitting.form
+        self._blocks = [precondition(splitting, block) for block in splitting.blocks]
+        self._seconds = iteration_seconds(splitting)
+        #: The residual that counts as full accuracy.
+        self._target = self._form.precision / (1 if self._form.is_large else 10)
         self._iteration: Iteration | None = None
         self._energy = 0.0
 
@@ -55,64 +86,76 @@ class AdmmEngine(Engine):
         form, anchor = self._form, majorant.anchor
         if proof := proof_by_bounds(form):
             raise InfeasibleError(proof)
-        if anchor is not None and self._is_free(majorant):
+        if anchor is not None and _is_anchor_optimal(form, majorant):
             return Solution(anchor.x, self.name, 0 * anchor.x, dict)
-        self._splitting.reweight(majorant)
-        energy, last = _energy(form, majorant) / FIRST_STEP, self._energy
-        u = np.zeros(form.size) if anchor is None else anchor.x - form.scaling.centre
-        if self._iteration is None or (
-            anchor and norm_inf(u - self._iteration.u) > ELSEWHERE * norm_inf(u)
-        ):
-            self._iteration = Iteration(self._splitting, energy, u)
-        else:
-            energy = min(energy, STEEPENING * last)
-            self._iteration.begin(energy / last)
-        self._energy = energy
+        subproblem, last_energy = self._splitting.at(majorant), self._energy
+        iteration = self._begin(subproblem, majorant)
+        answers = Answers(subproblem, iteration, majorant)
         with np.errstate(all="ignore"):
             if not majorant.rough:
-                return self._accurate(self._iteration, majorant)
-            is_narrowing = energy > 1.01 * last and not form.loss_size
-            return self._rough(self._iteration, majorant, explores=is_narrowing)
+                return self._solve_accurately(iteration, answers, majorant)
+            is_narrowing = self._energy > 1.01 * last_energy and not form.loss_size
+            return self._solve_roughly(iteration, answers, majorant, explores=is_narrowing)
 
-    def _rough(self, iteration: Iteration, majorant: Majorant, *, explores: bool) -> Solution:
-        answers = Answers(self._splitting, iteration, majorant)
+    def _begin(self, subproblem: Splitting, majorant: Majorant) -> Iteration:
+        """Return the iteration, set to a subproblem. It is warm unless the anchor is elsewhere."""
+        form, anchor, iteration = self._form, majorant.anchor, self._iteration
+        energy = _penalty_size(form, majorant) / FIRST_SHRINKAGE
+        u = np.zeros(form.size) if anchor is None else anchor.x - form.scaling.centre
+        if iteration is None or (
+            anchor is not None and norm_inf(u - iteration.u) > COLD_START_DISTANCE * norm_inf(u)
+        ):
+            iteration = Iteration(subproblem, self._blocks, energy, u)
+        else:
+            energy = min(energy, MAX_STEEPENING * self._energy)
+            iteration.begin(subproblem, energy / self._energy)
+        self._iteration, self._energy = iteration, energy
+        return iteration
+
+    def _solve_roughly(
+        self, iteration: Iteration, answers: Answers, majorant: Majorant, *, explores: bool
+    ) -> Solution:
         first = self._advance(iteration, 1)
-        target = np.clip(ROUGH_SHARE * first, self._target, ROUGH)
-        for count in range(STRIDE, ROUGH_ITERATIONS + 1, STRIDE):
-            distance = self._advance(iteration, STRIDE - (count == STRIDE))
+        target = np.clip(ROUGH_DECAY * first, self._target, ROUGH_RESIDUAL_TOL)
+        for count in range(STRIDE, MAX_ROUGH_ITERATIONS + 1, STRIDE):
+            residual = self._advance(iteration, STRIDE - (count == STRIDE))
             majorant.watch(answers.x, None)
-            is_end = distance <= target or count == ROUGH_ITERATIONS
-            if is_end or iteration.is_due(count):
+            is_last = residual <= target or count == MAX_ROUGH_ITERATIONS
+            if is_last or iteration.is_restart_due(count):
                 iteration.restart(explores=explores)
-            if is_end or time.time() > majorant.deadline:
+            if is_last or time.time() > majorant.deadline:
                 break
-        iteration.averages |= distance > first / 2 and not explores  # it may circle slowly
-        return answers.estimate(distance)
+        iteration.is_averaging |= residual > first / 2 and not explores  # it may circle slowly
+        return answers.estimate(residual)
 
-    def _accurate(self, iteration: Iteration, majorant: Majorant) -> Solution:
-        form, answers = self._form, Answers(self._splitting, iteration, majorant)
-        distances, next_review = [], REVIEW
-        for count in range(STRIDE, ITERATIONS + 1, STRIDE):
-            iteration.averages = True  # which alone is sure to converge at a rate
-            distances.append(distance := self._advance(iteration, STRIDE))
-            majorant.watch(answers.x, np.log(distance) / np.log(self._target))
-            if distance <= self._target and self._stands(iteration):
+    def _solve_accurately(
+        self, iteration: Iteration, answers: Answers, majorant: Majorant
+    ) -> Solution:
+        form, residuals, next_review = self._form, [], REVIEW_INTERVAL
+        for count in range(STRIDE, MAX_ITERATIONS + 1, STRIDE):
+            iteration.is_averaging = True  # which alone is sure to converge at a rate
+            residual = self._advance(iteration, STRIDE)
+            residuals.append(residual)
+            majorant.watch(answers.x, np.log(residual) / np.log(self._target))
+            if residual <= self._target and self._holds_under_full_svd(iteration):
                 return answers.solution(self._target)
             if time.time() > majorant.deadline:
                 return replace(answers.solution(0.0), is_complete=False)
-            if count * self._seconds > self.allowance:
-                break
-            is_due, is_lopsided = iteration.is_due(count), False
-            if count >= next_review or (is_due and count > REVIEW):
-                next_review, is_slow = (
-                    count + max(REVIEW, int(REVIEW_SHARE * count)),
-                    self._is_slow(distances),
-                )
-                is_near = distance <= GAP * form.tolerance and (is_slow or form.is_large)
-                if review := is_near and answers.review(distance, count, if_not_last=not is_slow):
-                    if review.primal <= 1 and review.dual <= 1:
+            yield_if_over_budget(majorant, count * self._seconds, answers.x)
+
+            is_due, is_lopsided = iteration.is_restart_due(count), False
+            if count >= next_review or (is_due and count > REVIEW_INTERVAL):
+                next_review = count + max(REVIEW_INTERVAL, count // 6)
+                is_slow, review = self._is_slow(residuals, majorant.budget), None
+                is_near = residual <= GAP * form.tolerance
+                if is_near and is_slow:
+                    review = answers.review(residual, count)
+                elif is_near and form.is_large:
+                    review = answers.review_if_not_last(residual, count)
+                if review is not None:
+                    if review.primal_error <= 1 and review.dual_error <= 1:
                         return replace(review.solution, is_precise=not is_slow)
-                    is_lopsided = is_slow and review.dual > LOPSIDED * review.primal
+                    is_lopsided = is_slow and review.dual_error > LOPSIDED * review.primal_error
                 if is_slow and is_due and (proof := answers.proof_of_infeasibility()):
                     raise InfeasibleError(proof)
             if is_due or is_lopsided:
@@ -120,37 +163,45 @@ class AdmmEngine(Engine):
         raise SolverError("it converges slowly", answers.x)
 
     def _advance(self, iteration: Iteration, count: int) -> float:
-        if not np.isfinite(distance := iteration.advance(count)):
+        residual = iteration.advance(count)
+        if not np.isfinite(residual):
             self._iteration = None
             raise SolverError("a value is not finite")
-        return distance
+        return residual
 
-    def _stands(self, iteration: Iteration) -> bool:
-        """Return whether the point stays where it is under whole singular value decompositions."""
-        were_partial = [thresholding.forget() for thresholding in self._splitting.spectra.values()]
-        return not any(were_partial) or self._advance(iteration, 1) <= 10 * self._target
+    def _holds_under_full_svd(self, iteration: Iteration) -> bool:
+        """Return whether the point stays where it is, once no singular value can be missed."""
+        norms = [g for g in self._splitting.functions if isinstance(g, NuclearNorm)]
+        if all(norm.decomposition.is_exact for norm in norms):
+            return True
+        for norm in norms:
+            norm.decomposition.reset()
+        return self._advance(iteration, 1) <= 10 * self._target
 
-    def _is_slow(self, distances: list[float]) -> bool:
-        """Return whether full accuracy is far off, at the rate of the latter half of the steps."""
-        rate = np.log(distances[len(distances) // 2] / distances[-1]) / (
-            STRIDE * len(distances) / 2
-        )
-        left = self.allowance / self._seconds - STRIDE * len(distances)
-        steps = min(max(EAGER, EAGER_SECONDS / self._seconds), left / 2)
-        is_early = STRIDE * len(distances) < min(LATENT / self._seconds, left / 2)
-        return not (is_early or rate * steps > np.log(distances[-1] / self._target))
-
-    def _is_free(self, majorant: Majorant) -> bool:
-        """Return whether the anchor is feasible and costs nothing, so that no point is better."""
-        anchor = majorant.anchor
-        if anchor is None or self._form.loss_size or not anchor.violation <= anchor.tolerance / 2:
+    def _is_slow(self, residuals: list[float], budget: float) -> bool:
+        """Return whether full accuracy is too far off, at the rate of the steps' latter half."""
+        count = STRIDE * len(residuals)
+        spare = (budget / self._seconds - count) / 2  # the other half is for settling
+        if count < min(MIN_SECONDS / self._seconds, spare):
             return False
-        pairs = zip(majorant.surrogates, anchor.magnitudes, strict=True)
-        return all(S.pull is None and (S(t) == S(0 * t)).all() for S, t in pairs)
+        rate = np.log(residuals[len(residuals) // 2] / residuals[-1]) / (count / 2)
+        affordable = min(max(AFFORDABLE_ITERATIONS, AFFORDABLE_SECONDS / self._seconds), spare)
+        return not rate * affordable > np.log(residuals[-1] / self._target)
 
 
-def _energy(form: Form, majorant: Majorant) -> float:
+def _is_anchor_optimal(form: Form, majorant: Majorant) -> bool:
+    """Return whether the anchor is feasible and costs nothing, so that no point is better."""
+    anchor = majorant.anchor
+    if anchor is None or form.loss_size or not anchor.violation <= anchor.tolerance / 2:
+        return False
+    pairs = zip(majorant.surrogates, anchor.magnitudes, strict=True)
+    return all(S.pull is None and (S(t) == S(0 * t)).all() for S, t in pairs)
+
+
+def _penalty_size(form: Form, majorant: Majorant) -> float:
     """Return what the penalties would cost at typical magnitudes and their steepest weights."""
-    sizes = (np.full(term.weights.size, term.size) for term in form.terms)
-    pairs = zip(majorant.surrogates, sizes, strict=True)
-    return sum(t.size * norm_inf(S(t) - S(0 * t)) for S, t in pairs) or form.loss_size or 1.0
+    total = 0.0
+    for term, S in zip(form.terms, majorant.surrogates, strict=True):
+        t = np.full(term.weights.size, term.size)
+        total += t.size * norm_inf(S(t) - S(0 * t))
+    return total or form.loss_size or 1.0

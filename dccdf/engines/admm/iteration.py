@@ -1,8 +1,19 @@
-"""Linearised ADMM, which is Chambolle and Pock's primal-dual method, with a step for each block.
+"""Linearised ADMM, which is Chambolle and Pock's primal-dual method, for f(u) + Σ gᵢ(Kᵢu + cᵢ).
 
-Where a block's rows are orthogonal nothing is lost by linearising, and it is ADMM itself. Steps
-that go straight are over-relaxed. Near a sharp minimum they circle it, and there Halpern's
-averaging, with restarts, keeps the convergence linear.
+One step T takes the state z = (u, y₁, y₂, ...) to
+
+    u⁺ = prox of f, with the steps τ, at  u − τ·Σ Kᵢᵀyᵢ,
+    yᵢ⁺ = prox of gᵢ*, with the steps σᵢ, at  yᵢ + σᵢ·(Kᵢ(2u⁺ − u) + cᵢ).
+
+`preconditioning` shapes τ and σᵢ. Where a block's rows are orthogonal this is ADMM itself.
+
+The steps come in *epochs*, each from an origin z₀. While they go straight they are over-relaxed,
+z ← z + ρ·(Tz − z). Near a sharp minimum they circle it, and there Halpern's averaging,
+z ← (k·(2Tz − z) + z₀)/(k + 1), with restarts, keeps the convergence linear. At a restart each σᵢ
+moves towards the value at which u and yᵢ would have gone equally far.
+
+A. Chambolle and T. Pock (2011), A first-order primal-dual algorithm for convex problems with
+applications to imaging. H. Lu and J. Yang (2024), Restarted Halpern PDHG for linear programming.
 """
 
 from itertools import pairwise
@@ -10,145 +21,183 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg.blas import daxpy, dscal
 
-from dccdf.engines.admm.splitting import Splitting
+from dccdf.engines.admm.preconditioning import Preconditioned, pooled
 from dccdf.numerics import Array, positive
+from dccdf.problem.splitting.blocks import Splitting
 
+#: ρ. The iteration converges for any value below 2.
 RELAXATION = 1.8
-#: The steps circle if they get less than this share of their length from where they began, and
-#: go straight again above that share.
-CIRCLING, STRAIGHT = 0.35, 0.9
-#: An epoch ends once the distance has fallen to this share. Else it lasts this share of the solve,
-#: and at least so many steps without averaging, or with it.
-PROGRESS, LONG, SHORTEST = 0.2, 0.3, (20, 60)
-#: A block's step changes by at most this factor at a restart, and by that one in all.
-CHANGE, RANGE = 3.0, 1e6
-#: A long dual step freezes u, which calls for a longer one still. So the blocks are drawn together
-#: by this power, and while they explore back to their first steps by that one.
-COHESION, RETURN = 0.25, 0.4
-#: An entry that is in no block takes steps this many times as long as the others' first.
-FREE = 1e3
+#: Averaging begins if an epoch ends less than CIRCLING·(the length of its path) from its origin.
+CIRCLING = 0.35
+#: It stops if an epoch ends more than STRAIGHT·(that length) from its origin.
+STRAIGHT = 0.9
+#: An epoch ends once the residual is RESTART_DECAY times its first.
+RESTART_DECAY = 0.2
+#: Else it ends after RESTART_FRACTION·(the subproblem's iterations so far).
+RESTART_FRACTION = 0.3
+#: But such an epoch has at least MIN_EPOCH steps, and with averaging three times as many.
+MIN_EPOCH = 20
+#: A restart changes a σᵢ by at most this factor.
+MAX_STEP_CHANGE = 3.0
+#: All the restarts together change it by at most this factor.
+MAX_STEP_DRIFT = 1e6
+#: A long dual step freezes u, which calls for a longer one still. So a restart also moves each
+#: log σᵢ towards the blocks' mean, by COHESION times its distance from that.
+COHESION = 0.25
+#: While the weights keep changing, it moves a raised mean back by RETURN times its rise.
+RETURN = 0.4
+#: An entry that is in no block has no limit on its step. It gets FREE_STEP times a typical one.
+FREE_STEP = 1e3
 
 
 class Iteration:
-    """A state is one vector: u, then Σ Kᵢᵀyᵢ, and then each block's multipliers yᵢ."""
+    """Keeps a state as one vector: u, then Σ Kᵢᵀyᵢ, and then each yᵢ.
 
-    def __init__(self, splitting: Splitting, energy: float, u: Array) -> None:
-        """`energy` is about the size of u times the force that a first step would move it by."""
-        self._splitting, self._blocks = splitting, splitting.blocks
-        self._unit = unit = splitting.form.scaling.unit
-        ends = np.cumsum([0, u.size, u.size, *(len(block.rows) for block in self._blocks)])
-        self._primal, self._forces, *self._duals = (
-            slice(*pair) for pair in pairwise(ends.tolist())
-        )
-        #: Where the epoch began, where the next step begins, and where the last one led.
+    The *residual* is ‖Tz − z‖, in the norm in which it never grows, over the size of u.
+    """
+
+    def __init__(
+        self, subproblem: Splitting, blocks: list[Preconditioned], energy: float, u: Array
+    ) -> None:
+        """Begin at u. The first steps τ are such that Σ unitⱼ²/τⱼ = `energy`, for each block."""
+        self.blocks, self._unit = blocks, subproblem.form.scaling.unit
+        ends = np.cumsum([0, u.size, u.size, *(len(block.rows) for block in blocks)]).tolist()
+        self._u, self._adjoints, *self._ys = (slice(*pair) for pair in pairwise(ends))
+        #: z₀, z and Tz.
         self._origin, self._state, self._result = np.zeros((3, ends[-1]))
-        self._result[self._primal] = u
-        self._first = energy / positive(np.array([b.bound @ unit**2 for b in self._blocks]))
-        is_free = sum((block.bound for block in self._blocks), np.zeros(u.size)) == 0
-        self._floor = splitting.pooled(energy / FREE / u.size / unit**2) * is_free
-        self._use(self._first)
-        self.averages = False
-        self.begin()
+        self._result[self._u] = u
+
+        self._curvature, minimiser = subproblem.ridge
+        self._ridge_slope = -self._curvature * minimiser
+        self._first_sigmas = energy / positive(np.array([b.bound @ self._unit**2 for b in blocks]))
+        is_free = sum((block.bound for block in blocks), np.zeros(u.size)) == 0
+        free_metric = energy / FREE_STEP / u.size / self._unit**2
+        self._free_metric = pooled(subproblem, free_metric) * is_free
+        self._set_steps(self._first_sigmas)
+        self.is_averaging = False
+        self.begin(subproblem)
 
     @property
     def u(self) -> Array:
-        return self._result[self._primal]
+        return self._result[self._u]
 
     @property
     def duals(self) -> list[Array]:
-        """Each block's multipliers, as a copy."""
-        return [self._result[own].copy() for own in self._duals]
+        """Each yᵢ, as a copy."""
+        return [self._result[y].copy() for y in self._ys]
 
     @property
     def drifts(self) -> list[Array]:
-        """How far they have moved in this epoch."""
-        return [self._result[own] - self._origin[own] for own in self._duals]
+        """How far each yᵢ has moved in this epoch."""
+        return [self._result[y] - self._origin[y] for y in self._ys]
 
-    def begin(self, factor: float = 1.0) -> None:
-        """Begin an epoch at the last result, for penalties that are steeper by a factor."""
-        if factor != 1:
-            if not self._splitting.form.loss_size:  # a loss would set the multipliers' size
-                self._result[self._forces.start :] *= factor
-            self._first, self._floor = self._first * factor, self._floor * factor
-            self._use(self._sigmas * factor)
-        self._origin[:] = self._state[:] = self._result
-        self._epoch = 0
-        self._distances: list[float] = []
+    def begin(self, subproblem: Splitting, steepening: float = 1.0) -> None:
+        """Go on to a subproblem, whose penalties are steeper than the last one's by a factor."""
+        self._q, self._f = subproblem.cost + self._ridge_slope, subproblem.nonsmooth
+        pairs = zip(self.blocks, subproblem.blocks, strict=True)
+        self._functions = [mine.function or stated.function for mine, stated in pairs]
+        if steepening != 1:
+            if not subproblem.form.loss_size:  # a loss would set the multipliers' size
+                self._result[self._adjoints.start :] *= steepening
+            self._first_sigmas = self._first_sigmas * steepening
+            self._free_metric = self._free_metric * steepening
+            self._set_steps(self._sigmas * steepening)
+        self._begin_epoch()
 
     def advance(self, count: int) -> float:
-        """Take so many steps, and return the last one's length over the size of u."""
+        """Take a number of steps, and return the last one's residual."""
         for left in reversed(range(count)):
-            if self._epoch and self.averages:
-                share = self._epoch / (self._epoch + 1)
-                daxpy(self._result, dscal(-share, self._state), a=2 * share)
-                daxpy(self._origin, self._state, a=1 - share)
-            elif self._epoch:
-                daxpy(self._result, dscal(1 - RELAXATION, self._state), a=RELAXATION)
-            self._step()
-            self._epoch += 1
-            if self._epoch == 1 or not left:
-                self._distances.append(self._distance(self._state))
-        return self._distances[-1]
+            if self._epoch_steps:
+                self._move()
+            self._apply_T()
+            self._epoch_steps += 1
+            if self._epoch_steps == 1 or not left:
+                self._residuals.append(self._distance_to(self._state))
+        return self._residuals[-1]
 
-    def is_due(self, count: int) -> bool:
-        """Return whether to restart, after so many steps on this subproblem."""
-        is_long = self._epoch >= max(LONG * count, SHORTEST[self.averages])
-        return is_long or self._distances[-1] <= PROGRESS * self._distances[0]
+    def is_restart_due(self, count: int) -> bool:
+        """Return whether the epoch should end, after `count` steps on this subproblem."""
+        shortest = 3 * MIN_EPOCH if self.is_averaging else MIN_EPOCH
+        is_long = self._epoch_steps >= max(RESTART_FRACTION * count, shortest)
+        return is_long or self._residuals[-1] <= RESTART_DECAY * self._residuals[0]
 
     def restart(self, *, explores: bool = False, loosen: bool = False) -> None:
-        """Begin an epoch, with each block's step nearer that at which it and u went equally far.
+        """Begin an epoch, with new steps.
 
         To `loosen` shortens the dual steps on the whole, which favours the dual residual.
         """
-        path = np.mean(self._distances) * self._epoch * (1 if self.averages else RELAXATION)
-        least = STRAIGHT if self.averages else CIRCLING
-        self.averages = bool(self._distance(self._origin) < least * path)
-        if self._blocks and self._epoch > 1:
-            squares, shares = (self.u - self._origin[self._primal]) ** 2, self._sigmas / self._first
-            pairs = zip(self._blocks, self.drifts, strict=True)
-            dual, primal = np.transpose(
-                [(y @ (y / b.weights), b.bound @ squares) for b, y in pairs]
-            )
+        path = np.mean(self._residuals) * self._epoch_steps
+        least = STRAIGHT * path if self.is_averaging else CIRCLING * RELAXATION * path
+        self.is_averaging = bool(self._distance_to(self._origin) < least)
+        if self.blocks and self._epoch_steps > 1:
+            squares = (self.u - self._origin[self._u]) ** 2
+            primal = np.array([block.bound @ squares for block in self.blocks])
+            pairs = zip(self.blocks, self.drifts, strict=True)
+            dual = np.array([drift @ (drift / block.weights) for block, drift in pairs])
+            # The balanced σ is √(dual/primal). Each goes half of the way there, in its logarithm.
             factors = np.nan_to_num(dual / primal / self._sigmas**2, nan=1.0) ** (1 / 4)
-            logs = np.log(shares)
+            old = self._sigmas / self._first_sigmas
+            logs = np.log(old)
             pulls = COHESION * (logs - logs.mean()) + RETURN * explores * max(logs.mean(), 0)
-            new = shares * np.clip(factors, 1 / CHANGE, CHANGE) / np.exp(pulls)
-            new *= shares.sum() / new.sum() / CHANGE if loosen else 1.0
-            self._use(self._first * np.clip(new, 1 / RANGE, RANGE))
-        self.begin()
+            new = old * np.clip(factors, 1 / MAX_STEP_CHANGE, MAX_STEP_CHANGE) / np.exp(pulls)
+            if loosen:
+                new *= old.sum() / new.sum() / MAX_STEP_CHANGE
+            self._set_steps(self._first_sigmas * np.clip(new, 1 / MAX_STEP_DRIFT, MAX_STEP_DRIFT))
+        self._begin_epoch()
 
-    def _step(self) -> None:
-        state, result, splitting = self._state, self._result, self._splitting
-        u, forces = state[self._primal], result[self._forces]
+    def _begin_epoch(self) -> None:
+        self._origin[:] = self._state[:] = self._result
+        self._epoch_steps = 0
+        self._residuals: list[float] = []
+
+    def _move(self) -> None:
+        """Make the next z from Tz, in place: BLAS's axpy needs no temporary vector."""
+        if self.is_averaging:
+            weight = self._epoch_steps / (self._epoch_steps + 1)
+            daxpy(self._result, dscal(-weight, self._state), a=2 * weight)
+            daxpy(self._origin, self._state, a=1 - weight)
+        else:
+            daxpy(self._result, dscal(1 - RELAXATION, self._state), a=RELAXATION)
+
+    def _apply_T(self) -> None:
+        state, result = self._state, self._result
+        u, adjoints = state[self._u], result[self._adjoints]
+        # f's linear and quadratic parts go into the argument and the steps of the rest's prox.
         w = self._metric * u
-        w -= state[self._forces]
-        w -= splitting.q
-        w *= self._steps
-        result[self._primal] = w = splitting.prox(w, self._steps)
-        w += w
-        w -= u
-        forces[:] = 0.0
-        for block, own, step in zip(self._blocks, self._duals, self.dual_steps, strict=True):
-            matrix, transposed, offset = block.products
-            v = matrix @ w
-            if offset is not None:
-                v += offset
-            v *= step
-            v += state[own]
-            result[own] = y = block.function.conjugate_prox(v, step)
-            forces += transposed @ y
+        w -= state[self._adjoints]
+        w -= self._q
+        w *= self._primal_steps
+        result[self._u] = extrapolated = self._f.prox(w, self._primal_steps)
+        extrapolated *= 2
+        extrapolated -= u
+        adjoints[:] = 0.0
+        for block, g, y, sigma in zip(
+            self.blocks, self._functions, self._ys, self.dual_steps, strict=True
+        ):
+            v = block.rows.matrix @ extrapolated
+            if block.has_offset:
+                v += block.rows.offset
+            v *= sigma
+            v += state[y]
+            result[y] = v = g.conjugate_prox(v, sigma)
+            adjoints += block.transposed @ v
 
-    def _distance(self, state: Array) -> float:
-        """Return how far the result is from a state, in the norm in which steps never grow."""
-        move, pairs = self._result - state, zip(self._duals, self.dual_steps, strict=True)
-        du = move[self._primal]
-        squares = du @ (self._metric * du) + sum(move[y] @ (move[y] / step) for y, step in pairs)
-        squares = np.maximum(squares - 2 * du @ move[self._forces], 1e-14 * squares)
-        return float(np.sqrt(squares / max(self.u @ (self._metric * self.u), self._least)))
+    def _distance_to(self, state: Array) -> float:
+        """Return how far Tz is from a state, over the size of u.
 
-    def _use(self, sigmas: Array) -> None:
-        self._sigmas, pairs = sigmas, list(zip(sigmas, self._blocks, strict=True))
-        self._metric = sum((sigma * block.bound for sigma, block in pairs), self._floor)
-        self._steps = 1 / (self._metric + self._splitting.curvature)
+        The squared norm of a move is Σ Δu²/τ + Σ Δy²/σ − 2·Δyᵀ·K·Δu.
+        """
+        move = self._result - state
+        du, pairs = move[self._u], zip(self._ys, self.dual_steps, strict=True)
+        squares = du @ (self._metric * du) + sum(move[y] @ (move[y] / sigma) for y, sigma in pairs)
+        squares = np.maximum(squares - 2 * du @ move[self._adjoints], 1e-14 * squares)  # rounding
+        return float(np.sqrt(squares / max(self.u @ (self._metric * self.u), self._least_size)))
+
+    def _set_steps(self, sigmas: Array) -> None:
+        self._sigmas, pairs = sigmas, list(zip(sigmas, self.blocks, strict=True))
+        #: 1/τ.
+        self._metric = sum((sigma * block.bound for sigma, block in pairs), self._free_metric)
+        self._primal_steps = 1 / (self._metric + self._curvature)
         self.dual_steps = [sigma * block.weights for sigma, block in pairs]
-        self._least = 1e-4 * self._metric @ self._unit**2
+        #: The squared size of a u of a hundredth of its units, which stands in for a smaller one.
+        self._least_size = 1e-4 * self._metric @ self._unit**2

@@ -10,20 +10,20 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf.engines.base import (
+    OPERATOR_REFUSAL,
     Cost,
     Engine,
     InfeasibleError,
     Settings,
     SolverError,
     UnboundedError,
-    first_obstacle,
 )
-from dccdf.engines.conic import solvers
 from dccdf.engines.conic.integer_search import IntegerSearch, is_within_tolerances
 from dccdf.engines.conic.majorant import MajorantBuilder, Tangents
 from dccdf.engines.conic.program import ConicProgram, feasibility_program, interior_program
 from dccdf.engines.conic.solver import SOLVED, Answer, ConicSolver
 from dccdf.engines.conic.solver_check import check_solver
+from dccdf.engines.factorisation import factorising_cost
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import spectrum_of
@@ -54,12 +54,11 @@ class ConicEngine(Engine):
 
     @staticmethod
     def refusal(form: Form, settings: Settings) -> str:
-        reason = "an operator, which it would have to make dense (pass a matrix)"
-        return first_obstacle((form.has_operators, reason))
+        return OPERATOR_REFUSAL if form.has_operators else ""
 
     @staticmethod
     def cost(form: Form) -> Cost:
-        seconds, memory = solvers.interior_point_cost(form)
+        seconds, memory = factorising_cost(form, filling=4.0)
         # A nuclear norm is a semidefinite cone, which costs hundreds of eigendecompositions.
         spectra = (sum(atom.shape) for atom in map(spectrum_of, form.atoms) if atom)
         return Cost(3e-3 + 1.5 * seconds + sum(2e-4 * n**2 + 1e-6 * n**3 for n in spectra), memory)

@@ -8,12 +8,13 @@ import cvxpy as cp
 import numpy as np
 
 from dccdf.cvxpy_api import QuietProblem, can_solve
-from dccdf.engines.base import INTERIOR_NOISE, VERTEX_NOISE, Settings, SolverError
+from dccdf.engines.base import Settings, SolverError
 from dccdf.engines.conic import solvers
 from dccdf.engines.conic.branch_and_bound import BranchAndBound
 from dccdf.engines.conic.program import ConicProgram
 from dccdf.numerics import FEASIBLE, Array, norm_inf
 from dccdf.problem.subproblem import Solution
+from dccdf.tolerances import INTERIOR_NOISE, VERTEX_NOISE
 
 #: With these statuses there is a point, which is then judged on its merits.
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)

@@ -1,6 +1,5 @@
 """Ask CVXPY's solvers: which to try, what they need, and how to make them accurate."""
 
-import time
 from collections.abc import Iterator, Mapping
 from copy import copy
 from functools import cache
@@ -8,11 +7,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from dccdf.cvxpy_api import QuietProblem, Solver, can_solve
-from dccdf.engines.base import Cost, SolverError, too_large
-from dccdf.problem.form import Form
+from dccdf.engines.base import SolverError
+from dccdf.engines.resources import seconds_left, too_large
 
 #: The stock tolerances leave errors that reweighting would take for entries of the solution.
 _SETTINGS: dict[str, dict[str, Any]] = {
@@ -37,8 +35,6 @@ LARGE_MATRIX = 25
 PER_NONZERO, PER_ENTRY = 300.0, 60.0
 #: HiGHS can cycle for ever on a degenerate quadratic program, so it gets this many seconds.
 HIGHS_PATIENCE = 60.0
-#: A solver gets at least this many seconds, so that a small problem always has a point.
-GRACE = 0.1
 
 _TIME_LIMITS = dict.fromkeys((cp.CLARABEL, cp.HIGHS, cp.OSQP), "time_limit")
 _TIME_LIMITS |= {cp.SCS: "time_limit_secs", cp.GUROBI: "TimeLimit"}
@@ -77,24 +73,6 @@ def accuracy_asked(options: Mapping[str, Any] | None) -> float:
     """Return the loosest accuracy among a solver's options, or 0 if they set none."""
     given = (value for name, value in (options or {}).items() if name in _ACCURACIES)
     return max((value for value in given if isinstance(value, float)), default=0.0)
-
-
-def seconds_left(deadline: float) -> float:
-    return max(deadline - time.time(), GRACE)
-
-
-def interior_point_cost(form: Form, filling: float = 4.0) -> Cost:
-    """Estimate from the nonzeros, and from the fill that they cause when they are factorised.
-
-    With `filling` of them scattered over each row or column, the factor is taken to be dense.
-    """
-    nonzeros, operations = sum(rows.nonzeros for rows in form.blocks), 0.0
-    for M in (rows.matrix for rows in form.blocks if rows.picks is None and rows.nonzeros):
-        side, each = min(M.shape), M.size / max(M.shape)
-        band = np.mean(abs(np.diff(M.indices))) * each if sp.issparse(M) and M.size > 1 else side
-        operations += M.size * each + side * min(band, side * min(each / filling, 1) ** 1.5) ** 2
-    lines = form.size + sum(map(len, form.blocks))
-    return Cost(1e-3 + 5e-6 * lines + 1e-6 * nonzeros + 3e-9 * operations, PER_NONZERO * nonzeros)
 
 
 def default_solvers(problem: QuietProblem) -> Iterator[str]:

@@ -1,0 +1,31 @@
+"""Estimate what a solver that factorises the problem's sparse matrices takes."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from dccdf.engines.base import Cost
+from dccdf.problem.form import Form
+
+#: The bytes that such a solver needs for each nonzero of the data, its copies and fill included.
+BYTES_PER_NONZERO = 300.0
+
+
+def factorising_cost(form: Form, filling: float) -> Cost:
+    """Return the cost of a whole solve, from the nonzeros and from the fill that they cause.
+
+    Factorising an m × n matrix, m ≤ n, takes about m·b² operations, where b is the width of its
+    band. Nonzeros that are scattered fill the factor, b = m, once there are `filling` to a column.
+    """
+    operations = 0.0
+    for rows in form.blocks:
+        if rows.picks is None and rows.nonzeros:
+            M = rows.matrix
+            side, per_line = min(M.shape), M.size / max(M.shape)
+            band = side * min(per_line / filling, 1) ** 1.5
+            if sp.issparse(M) and M.size > 1:
+                band = min(band, np.mean(abs(np.diff(M.indices))) * per_line)
+            operations += M.size * per_line + side * band**2
+    nonzeros = sum(rows.nonzeros for rows in form.blocks)
+    lines = form.size + sum(map(len, form.blocks))
+    seconds = 1e-3 + 5e-6 * lines + 1e-6 * nonzeros + 3e-9 * operations
+    return Cost(seconds, BYTES_PER_NONZERO * nonzeros)
