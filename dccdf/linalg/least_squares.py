@@ -1,4 +1,10 @@
-"""Least squares with a dense matrix, a sparse one or an operator."""
+"""Linear least squares, min ‖Az − y‖, where A is a dense matrix, a sparse one or an operator.
+
+`System` holds the measurements of a sparse recovery problem, and refits them on a support.
+`least_norm` finds the smallest correction that satisfies some linear equations. Both use QR with
+column pivoting where that is affordable, and otherwise LSMR (Fong and Saunders, "LSMR: An iterative
+algorithm for sparse least-squares problems", SIAM J. Sci. Comput., 2011).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,17 +18,29 @@ from scipy.sparse.linalg import LinearOperator, lsmr, splu
 from dccdf.linalg.affine import Matrix, scaled, times
 from dccdf.numerics import Array, dense, norm_inf
 
-#: A matrix is factorised if that takes no more than about a second: rows × columns × the fewer.
-AFFORDABLE = 1e10
-#: Up to this many operations, a sparse matrix is quicker made dense.
-TINY = 1e6
-#: A singular value counts towards the rank above this share of the largest.
+#: The most operations, m·n·min(m, n), to spend on a dense factorisation: about a second's worth.
+MAX_FACTORISATION_WORK = 1e10
+#: Up to this m·n·min(m, n), a dense factorisation is quicker than LSMR, even of a sparse matrix.
+SMALL_FACTORISATION_WORK = 1e6
+#: The least σᵢ / σ₁ that counts towards the rank. The rank is read from a Gram matrix, which holds
+#: σᵢ², so the square of this has to stand well above rounding.
 SIGNIFICANT = 1e-6
-#: On rows of length 1, this ridge damps only what rounding has made of dependent ones.
-RIDGE = 1e-13
-REFINEMENTS, ITERATIONS = 3, 100
-#: A(iv) and iA(v) differ by less than this share even in single precision, if A is complex-linear.
-NONLINEAR = 1e-5
+#: δ in `least_norm`'s MMᵀ + δI. On rows of length 1, it damps only the directions that rounding has
+#: made out of dependent rows.
+LEAST_NORM_RIDGE = 1e-13
+#: The σᵢ / σ₁ below which `least_norm`'s dense QR drops a direction. The ridge damps those below
+#: √δ, but refinement wins some of them back, so this is lower.
+LEAST_NORM_RANK_CUTOFF = np.sqrt(LEAST_NORM_RIDGE) / 1e3
+#: LSMR's relative tolerance in `least_norm`, whose corrections have to be good to rounding.
+LEAST_NORM_LSMR_TOLERANCE = 1e-12
+#: Steps of iterative refinement. Each multiplies the error by the relative error of one solve, so a
+#: few are enough.
+REFINEMENTS = 3
+#: LSMR's iteration limit, which is enough for a well-conditioned matrix of any size.
+ITERATIONS = 100
+#: The largest ‖A(iv) − iA(v)‖∞ / ‖A(v)‖∞ of an operator that counts as complex-linear. It allows
+#: for one that computes in single precision.
+COMPLEX_LINEARITY_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +56,7 @@ class System:
 
     @cached_property
     def adjoint(self) -> Matrix:
+        """Aᴴ."""
         if self.is_operator:
             return self.A.H
         return self.A.conj().T if np.iscomplexobj(self.A) else self.A.T
@@ -49,7 +68,7 @@ class System:
 
     @cached_property
     def lengths(self) -> Array:
-        """The length of each column, or of a typical one for an operator."""
+        """The norm of each column, never 0. For an operator, an estimate of the typical norm."""
         if not self.is_operator:
             return lengths(self.A, axis=0)
         probe = np.random.default_rng(0).standard_normal(self.A.shape[1])
@@ -57,56 +76,62 @@ class System:
 
     @cached_property
     def rank(self) -> int:
-        """The numerical rank, or the most that it can be where A cannot be factorised."""
+        """The numerical rank of A, or min(m, n) if A cannot be factorised."""
+        m, n = self.A.shape
         if not self.can_factorise():
-            return int(min(self.A.shape))
-        return self._pivots(self.A if self.A.shape[0] <= self.A.shape[1] else self.A.T).size
+            return int(min(m, n))
+        return _independent_rows(self.A if m <= n else self.A.T).size
 
     def independent(self) -> "System":
-        """Return it without the rows that the others span, unless its columns are independent."""
-        if (
-            not self.can_factorise()
-            or self.rank in self.A.shape
-            or self.y.size**3 > AFFORDABLE * 10
-        ):
+        """Return the system without the rows that the others span.
+
+        It is unchanged if A has full column rank, or if the rank is too costly to find.
+        """
+        if not self.can_factorise() or self.rank in self.A.shape:
             return self
-        rows = np.sort(self._pivots(self.A))
+        # Cholesky's method on the m × m Gram matrix takes only a fraction of m³ operations.
+        if self.y.size**3 > 10 * MAX_FACTORISATION_WORK:
+            return self
+        rows = np.sort(_independent_rows(self.A))
         return System(self.A[rows], self.y[rows])
 
-    @staticmethod
-    def _pivots(rows: Matrix) -> Array:
-        gram = dense(rows @ rows.conj().T)
-        pivoted_cholesky = la.get_lapack_funcs("pstrf", (gram,))
-        _, order, rank, _ = pivoted_cholesky(gram, tol=SIGNIFICANT**2 * gram.diagonal().real.max())
-        return order[:rank] - 1
-
     def equilibrated(self) -> tuple["System", Array]:
-        """Return the system with rows of length 1, and what each was multiplied by."""
+        """Return the system with rows of norm 1, and their factors. An operator is unchanged."""
         if self.is_operator:
             return self, np.ones(self.y.size)
         factors = 1 / lengths(self.A, axis=1)
         return System(scaled(self.A, factors), factors * self.y), factors
 
     def compressed(self) -> "System":
-        """Return rows with the same squared error up to a constant, no more than the columns."""
-        if self.A.shape[0] <= (n := self.A.shape[1]):
+        """Return a system with no more rows than columns, and the same ‖Az − y‖² up to a constant.
+
+        For a tall A = QR, which must be dense, that is Rz ≈ Qᴴy.
+        """
+        m, n = self.A.shape
+        if m <= n:
             return self
         triangle = la.qr(np.column_stack([self.A, self.y]), mode="r")[0]
         return System(triangle[:n, :n].copy(), triangle[:n, n].copy())
 
     def can_factorise(self, columns: int | None = None) -> bool:
-        """Return whether A, or that many of its columns, suits dense linear algebra."""
-        m, n = self.A.shape[0], self.A.shape[1] if columns is None else columns
-        return not self.is_operator and float(m) * n * min(m, n) <= AFFORDABLE
+        """Return whether a dense factorisation of A, or of `columns` of them, is affordable."""
+        m = self.A.shape[0]
+        n = self.A.shape[1] if columns is None else columns
+        return not self.is_operator and _factorisation_work(m, n) <= MAX_FACTORISATION_WORK
 
     def columns(self, kept: Array) -> Array | None:
-        """Return some columns of an operator, or None if it has none, as a conjugation has not."""
-        count = self.A.shape[1]
+        """Return the columns `kept` of an operator, as a dense matrix.
+
+        Return None if it is linear only over the reals, as a conjugation is, and so has no columns.
+        """
+        n = self.A.shape[1]
         if np.iscomplexobj(self.y):
-            image, turned = (self.A @ (phase * np.cos(np.arange(count))) for phase in (1 + 0j, 1j))
-            if norm_inf(turned - 1j * image) > NONLINEAR * norm_inf(image):
+            probe = np.cos(np.arange(n)).astype(complex)  # any vector without a pattern
+            image = self.A @ probe
+            discrepancy = self.A @ (1j * probe) - 1j * image
+            if norm_inf(discrepancy) > COMPLEX_LINEARITY_TOLERANCE * norm_inf(image):
                 return None
-        unit_vectors = ((np.arange(count) == j).astype(self.y.dtype) for j in kept)
+        unit_vectors = ((np.arange(n) == j).astype(self.y.dtype) for j in kept)
         return np.transpose([self.A @ e for e in unit_vectors])
 
     def residual(self, z: Array) -> Array:
@@ -114,53 +139,81 @@ class System:
         return self.y - times(self.A, z)
 
     def fit(self, support: Array, target: Array, tolerance: float) -> Array:
-        """Return the z on the support with Az nearest the target; iteratively, to the tolerance."""
-        A, z = self.A, np.zeros(self.A.shape[1], dtype=target.dtype)
+        """Return the z that minimises ‖Az − target‖ and is zero off the support.
+
+        `tolerance` is LSMR's, and matters only if the support's columns cannot be factorised.
+        """
+        A = self.A
+        z = np.zeros(A.shape[1], dtype=target.dtype)
         if not support.size:
             return z
         if self.can_factorise(support.size):
             columns = dense(A[:, support]) / self.lengths[support]
-            cutoff = np.finfo(float).eps * max(columns.shape)
-            found = la.lstsq(columns, target, cutoff, lapack_driver="gelsy", check_finite=False)
-            z[support] = found[0]
+            cutoff = np.finfo(float).eps * max(columns.shape)  # as in NumPy's `matrix_rank`
+            z[support] = _solve_by_qr(columns, target, cutoff)
             return z / self.lengths
 
-        def forward(part: Array) -> Array:
-            z[support] = part
+        def forward(z_on_support: Array) -> Array:
+            z[support] = z_on_support
             return A @ z
 
-        shape = (A.shape[0], support.size)
-        within = LinearOperator(
-            shape, forward, lambda r: (self.adjoint @ r)[support], dtype=z.dtype
-        )
-        z[support] = lsmr(within, target, atol=tolerance, btol=tolerance, maxiter=500)[0]
+        def backward(residual: Array) -> Array:
+            return (self.adjoint @ residual)[support]
+
+        restricted = LinearOperator((A.shape[0], support.size), forward, backward, dtype=z.dtype)
+        # No factorisation takes over from this, so it may run for longer than in `least_norm`.
+        limit = 5 * ITERATIONS
+        z[support] = lsmr(restricted, target, atol=tolerance, btol=tolerance, maxiter=limit)[0]
         return z
 
 
 def lengths(matrix: Matrix, axis: int) -> Array:
-    """Return the length of each column (axis 0) or row (axis 1), with the largest in place of 0."""
+    """Return the norm of each column (axis 0) or row (axis 1), for use as a divisor.
+
+    A norm of 0 is replaced by the largest norm, or by 1 if all are 0.
+    """
     if sp.issparse(matrix):
         norms = sp.linalg.norm(matrix, axis=axis)
     else:
-        real = abs(matrix) if np.iscomplexobj(matrix) else matrix
-        norms = np.sqrt(np.einsum(real, [0, 1], real, [0, 1], [1 - axis]))
+        moduli = abs(matrix) if np.iscomplexobj(matrix) else matrix
+        norms = np.sqrt(np.einsum("ij,ij->j" if axis == 0 else "ij,ij->i", moduli, moduli))
     return np.where(norms > 0, norms, norm_inf(norms) or 1.0)
 
 
 def least_norm(M: Matrix, target: Array, *, thorough: bool = True) -> Array:
-    """Return the shortest d with M·d nearest the target, for rows no longer than about 1.
+    """Return the shortest d that minimises ‖Md − target‖. M's rows have norms of at most about 1.
 
-    A large sparse matrix is factorised only if iteration is too slow, and that is `thorough`.
+    Unless `thorough`, only a small matrix is factorised, and d may be LSMR's unconverged iterate.
     """
     m, n = M.shape
-    work, is_operator = float(m) * n * min(m, n), isinstance(M, LinearOperator)
-    if not is_operator and work <= (TINY if sp.issparse(M) or not thorough else AFFORDABLE):
-        cutoff = np.sqrt(RIDGE) / 1e3
-        return la.lstsq(dense(M), target, cutoff, lapack_driver="gelsy", check_finite=False)[0]
-    d, reason = lsmr(M, target, atol=1e-12, btol=1e-12, conlim=0, maxiter=ITERATIONS)[:2]
-    if reason == 7 and thorough and sp.issparse(M):
-        blocks: Any = [[sp.eye_array(n), M.T], [M, -RIDGE * sp.eye_array(m)]]
+    if not isinstance(M, LinearOperator):
+        prefers_qr = thorough and not sp.issparse(M)
+        max_work = MAX_FACTORISATION_WORK if prefers_qr else SMALL_FACTORISATION_WORK
+        if _factorisation_work(m, n) <= max_work:
+            return _solve_by_qr(dense(M), target, LEAST_NORM_RANK_CUTOFF)
+    tolerance = LEAST_NORM_LSMR_TOLERANCE
+    d, stop_code = lsmr(M, target, atol=tolerance, btol=tolerance, conlim=0, maxiter=ITERATIONS)[:2]
+    reached_iteration_limit = stop_code == 7
+    if reached_iteration_limit and thorough and sp.issparse(M):
+        # This augmented system gives the step Mᵀ(MMᵀ + δI)⁻¹·residual, and is as sparse as M.
+        blocks: Any = [[sp.eye_array(n), M.T], [M, -LEAST_NORM_RIDGE * sp.eye_array(m)]]
         solve = splu(sp.block_array(blocks, format="csc")).solve
         for _ in range(REFINEMENTS):
             d += solve(np.concatenate([np.zeros(n), target - M @ d]))[:n]
     return d
+
+
+def _factorisation_work(m: int, n: int) -> float:
+    return float(m) * n * min(m, n)
+
+
+def _solve_by_qr(M: Array, target: Array, rank_cutoff: float) -> Array:
+    return la.lstsq(M, target, rank_cutoff, lapack_driver="gelsy", check_finite=False)[0]
+
+
+def _independent_rows(M: Matrix) -> Array:
+    """Return the indices of rows that form a basis of M's row space, by pivoted Cholesky of MMᴴ."""
+    gram = dense(M @ M.conj().T)
+    pivoted_cholesky = la.get_lapack_funcs("pstrf", (gram,))
+    _, pivots, rank, _ = pivoted_cholesky(gram, tol=SIGNIFICANT**2 * gram.diagonal().real.max())
+    return pivots[:rank] - 1  # LAPACK counts from 1

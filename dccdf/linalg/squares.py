@@ -1,4 +1,13 @@
-"""A sum of squares whose Gram matrix is read a few rows at a time, as sparse solutions need it."""
+"""A convex quadratic ½‖Mv + b‖² + qᵀv, to be minimised over many small supports.
+
+Active-set methods and local search visit points with few nonzeros. On a support S, the minimiser
+and the whole gradient need only the rows S of the Gram matrix MᵀM. So those rows are computed when
+they are first asked for, and cached; the whole matrix is never formed.
+
+The columns of M are normalised: the methods work in u = lengths·v, where `lengths` are the column
+norms. A point is given as a `support`, which is an array of indices, and the values u on it. The
+*pull* is the negative gradient with respect to u.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -8,139 +17,188 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dccdf.linalg.affine import Affine, stack
+from dccdf.linalg.affine import Affine, Matrix, stack
 from dccdf.numerics import ROUNDING, Array, dense, norm_inf
 
-#: Columns, and their rows of the Gram matrix, are remembered up to this many entries.
+#: The most numbers to cache, columns and Gram rows together: 80 MB.
 MAX_ENTRIES = 1e7
-#: Added to the Gram matrix of unit columns, so that dependent ones can be factorised.
+#: δ in G + δI, so that the Gram matrix G of dependent columns can be factorised. G has a unit
+#: diagonal, so this is well above its rounding errors.
 RIDGE = 1e-11
-#: An operator is known by this many random mixtures of its rows. They give the length of any
-#: combination of its columns to about a tenth.
-PROBES = 48
-ITERATIONS, REFINEMENTS = 500, 2
+#: The number k of rows in an operator's Gaussian sketch. The sketch gives any ‖Mv‖ with a relative
+#: error of about 1/√(2k), which is a tenth.
+SKETCH_ROWS = 48
+#: The iteration limit of conjugate gradients, which bounds the cost of an ill-conditioned support.
+MAX_CG_ITERATIONS = 500
+#: Steps of iterative refinement. Each multiplies the error along an eigenvector of G by about δ/λ,
+#: so two are enough unless the columns are nearly dependent.
+REFINEMENT_STEPS = 2
 
 
 class Squares:
-    """½ Σ ‖block(v)‖² + qᵀv, in the variable u = `lengths`·v, in which each column has length 1."""
+    """The function ½ Σ ‖block(v)‖² + qᵀv, in the variable u = `lengths`·v."""
 
     def __init__(self, blocks: Sequence[Affine], q: Array) -> None:
-        # Rows of one entry, as a ridge has, only add to the diagonal.
-        self._own = stack([block for block in blocks if block.picks is not None], q.size)
-        self.rows = stack([block for block in blocks if block.picks is None], q.size)
-        columns, factors = self._own.picks or (np.zeros(0, dtype=int), np.zeros(0))
-        diagonal, M = np.bincount(columns, factors**2, q.size), self.rows.matrix
-        if self.rows.is_operator:
-            rng = np.random.default_rng(0)
-            probes = (rng.standard_normal(len(self.rows)) for _ in range(PROBES))
-            M = np.array([self.rows.adjoint(probe) for probe in probes]) / np.sqrt(PROBES)
-        squares = diagonal + (M.power(2).sum(0) if sp.issparse(M) else np.einsum("ij,ij->j", M, M))
-        #: Whether each column has any length. One that has none is given the largest.
-        self.is_curved = squares > 0
-        self.lengths = np.sqrt(np.where(self.is_curved, squares, norm_inf(squares) or 1.0))
-        #: Stands for an operator's rows wherever lengths are needed, and else is None.
+        n = q.size
+        # Blocks with one entry in each row, as a ridge has, only add to the Gram matrix's diagonal.
+        self._separable = stack([block for block in blocks if block.picks is not None], n)
+        #: The other blocks, stacked.
+        self.rows = stack([block for block in blocks if block.picks is None], n)
+
+        assert self._separable.picks is not None
+        columns, coefficients = self._separable.picks
+        diagonal = np.bincount(columns, coefficients**2, n)
+        M = _gaussian_sketch(self.rows) if self.rows.is_operator else self.rows.matrix
+        from_rows = M.power(2).sum(0) if sp.issparse(M) else np.einsum("ij,ij->j", M, M)
+        squared_norms = diagonal + from_rows
+        #: Whether each column is nonzero.
+        self.is_curved = squared_norms > 0
+        #: The norm of each column. A column of zeros is given the largest.
+        self.lengths = np.sqrt(
+            np.where(self.is_curved, squared_norms, norm_inf(squared_norms) or 1.0)
+        )
+        #: If `rows` is an operator, a small matrix with ‖sketch·u‖ ≈ ‖rows.matrix·v‖; else None.
         self.sketch = M / self.lengths if self.rows.is_operator else None
-        self.diagonal, self.q = diagonal / self.lengths**2, q / self.lengths
-        self._slope = self.q + self._own.adjoint(self._own.offset) / self.lengths
-        #: Minus the gradient at zero.
-        self.first_pull = -self._slope - self.rows.adjoint(self.rows.offset) / self.lengths
-        #: How many columns can be held at once.
-        self.capacity = int(min(q.size, MAX_ENTRIES / (len(self.rows) + q.size)))
-        #: With more nonzeros, a product with the rows is quicker than one with the Gram matrix's.
-        self._break_even = np.inf if self.rows.is_operator else self.rows.nonzeros / q.size
-        self._slots, self._held = np.full(q.size, -1), 0
-        self._factor: tuple[bytes | None, Array] = None, np.zeros((0, 0))
+        #: What the separable blocks add to the diagonal of the Gram matrix, in u.
+        self.diagonal = diagonal / self.lengths**2
+        #: The linear term, in u.
+        self.q = q / self.lengths
+
+        # The gradient at zero of all but `rows`.
+        self._linear_term = self.q + self._separable.adjoint(self._separable.offset) / self.lengths
+        #: The pull at zero.
+        self.first_pull = -self._linear_term - self.rows.adjoint(self.rows.offset) / self.lengths
+
+        #: How many columns the cache holds. `columns`, `gram` and `root` take no larger support.
+        self.capacity = int(min(n, MAX_ENTRIES / (len(self.rows) + n)))
+        # Above this support size, the Gram rows have more entries to read than `rows` itself.
+        self._break_even_size = np.inf if self.rows.is_operator else self.rows.nonzeros / n
+        self._slot_of_column = np.full(n, -1)  # -1 for a column that is not cached
+        self._used_slots = 0
+        self._factorised_support: bytes | None = None
+        self._cholesky_factor = np.zeros((0, 0))
 
     def columns(self, support: Array) -> Array:
-        """Return these columns of `rows`, each as a row."""
-        return self._store[0][self._places(support)]
+        """Return the support's normalised columns of `rows`, each as a row."""
+        return self._cached_columns[self._slots(support)]
 
     def gram(self, support: Array, among: Array | None = None) -> Array:
-        """Return these rows of the Gram matrix, or only some of their entries."""
-        places, gram = self._places(support), self._store[1]
-        return gram[places] if among is None else gram.take(places[:, None] * self.q.size + among)
+        """Return the support's rows of the Gram matrix, or only their columns `among`."""
+        slots = self._slots(support)
+        if among is None:
+            return self._cached_gram[slots]
+        return self._cached_gram.take(slots[:, None] * self.q.size + among)
 
     def pull(self, support: Array, u: Array) -> Array:
-        """Return minus the gradient, at the point that is u on the support and else zero."""
-        if support.size <= min(self.capacity, self._break_even):
+        """Return the negative gradient in all coordinates."""
+        if support.size <= min(self.capacity, self._break_even_size):
             return self.first_pull - u @ self.gram(support)
-        v = self._placed(support, u)
-        slope = self.rows.adjoint(self.rows(v)) / self.lengths + self._slope
-        return -slope - self.diagonal * self.lengths * v
+        v = self._full_v(support, u)
+        gradient = self.rows.adjoint(self.rows(v)) / self.lengths + self._linear_term
+        return -gradient - self.diagonal * self.lengths * v
 
     def exact_pull(self, support: Array, u: Array) -> Array:
-        """Return the pull on the support alone, to more digits than the Gram matrix has."""
+        """Return the negative gradient on the support alone.
+
+        It comes from the residual, and so has more correct digits than the Gram matrix gives.
+        """
         columns = self.columns(support)
-        slope = columns @ (u @ columns + self.rows.offset) + self._slope[support]
-        return -slope - self.diagonal[support] * u
+        gradient = columns @ (u @ columns + self.rows.offset) + self._linear_term[support]
+        return -gradient - self.diagonal[support] * u
 
     def value(self, support: Array, u: Array) -> float:
-        residual = self._residual(support, u)
+        if support.size > self.capacity:
+            residual = self.rows(self._full_v(support, u))
+        else:
+            residual = u @ self.columns(support) + self.rows.offset
         total = residual @ residual / 2 + self.q[support] @ u
-        if len(self._own):
-            total += (self._own(self._placed(support, u)) ** 2).sum() / 2
+        if len(self._separable):
+            total += (self._separable(self._full_v(support, u)) ** 2).sum() / 2
         return float(total)
 
     def minimiser(self, support: Array, *, refined: bool = False) -> Array:
-        """Return the least point on a support. Refining wins back the digits lost by squaring."""
-        slope = self.first_pull[support]
+        """Return the u that minimises the function on a support, by the normal equations.
+
+        Those square the condition number. If `refined`, iterative refinement wins back the digits
+        that this and the ridge cost. A support too large to cache takes conjugate gradients.
+        """
+        right_side = self.first_pull[support]
         if support.size > self.capacity:
-            shape = (support.size, support.size)
-            gram = LinearOperator(
-                shape, lambda u: slope - self.pull(support, u)[support], dtype=float
-            )
-            return cg(gram, slope, rtol=ROUNDING, maxiter=ITERATIONS)[0]
-        root = self.root(support)
-        u = la.lapack.dpotrs(root, slope, lower=True)[0]
-        for _ in range(REFINEMENTS * refined):
-            u += la.lapack.dpotrs(root, self.exact_pull(support, u), lower=True)[0]
+
+            def times_gram(u: Array) -> Array:
+                return right_side - self.pull(support, u)[support]
+
+            gram = LinearOperator((support.size, support.size), times_gram, dtype=float)
+            return cg(gram, right_side, rtol=ROUNDING, maxiter=MAX_CG_ITERATIONS)[0]
+        factor = self.root(support)
+        u = la.lapack.dpotrs(factor, right_side, lower=True)[0]
+        if refined:
+            for _ in range(REFINEMENT_STEPS):
+                u += la.lapack.dpotrs(factor, self.exact_pull(support, u), lower=True)[0]
         return u
 
     def root(self, support: Array) -> Array:
-        """Return Cholesky's factor of the support's Gram matrix. The latest is remembered."""
-        if (key := support.tobytes()) != self._factor[0]:
+        """Return the lower Cholesky factor of G + `RIDGE`·I on a support. The latest is cached."""
+        key = support.tobytes()
+        if key != self._factorised_support:
             gram = self.gram(support, support)
             gram.flat[:: support.size + 1] += RIDGE
-            root, failed = la.lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
+            # The transpose is in Fortran order, which LAPACK can overwrite without a copy.
+            factor, failed = la.lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
             if failed:
                 raise np.linalg.LinAlgError("rounding has made the Gram matrix indefinite")
-            self._factor = key, root
-        return self._factor[1]
+            self._factorised_support, self._cholesky_factor = key, factor
+        return self._cholesky_factor
 
-    def _residual(self, support: Array, u: Array) -> Array:
-        if support.size > self.capacity:
-            return self.rows(self._placed(support, u))
-        return u @ self.columns(support) + self.rows.offset
-
-    def _placed(self, support: Array, u: Array) -> Array:
+    def _full_v(self, support: Array, u: Array) -> Array:
         v = np.zeros(self.q.size)
         v[support] = u / self.lengths[support]
         return v
 
-    def _places(self, support: Array) -> Array:
-        """Return where the columns are held. When there is no room, all others are forgotten."""
-        if (places := self._slots[support]).min(initial=0) >= 0:
-            return places
-        new = support[places < 0]
-        if self._held + new.size > self.capacity:
-            self._slots[:], self._held, new = -1, 0, support
-        own, self._held = np.arange(self._held, self._held + new.size), self._held + new.size
-        (columns, gram), M = self._store, self.rows.matrix
+    def _slots(self, support: Array) -> Array:
+        """Return where the support's columns are in the cache, after adding those that are not."""
+        slots = self._slot_of_column[support]
+        if slots.min(initial=0) >= 0:
+            return slots
+        missing = support[slots < 0]
+        if self._used_slots + missing.size > self.capacity:  # empty the cache, and start again
+            self._slot_of_column[:] = -1
+            self._used_slots = 0
+            missing = support
+        self._add_to_cache(missing)
+        return self._slot_of_column[support]
+
+    def _add_to_cache(self, indices: Array) -> None:
+        """Compute these columns and their rows of the Gram matrix, into the next free slots."""
+        slots = np.arange(self._used_slots, self._used_slots + indices.size)
+        self._used_slots += indices.size
+        M, columns, gram = self.rows.matrix, self._cached_columns, self._cached_gram
         if self.rows.is_operator:
-            columns[own] = [M @ (np.arange(self.q.size) == j).astype(float) for j in new]
+            columns[slots] = [M @ (np.arange(self.q.size) == j).astype(float) for j in indices]
         else:
-            columns[own] = dense(self._by_columns[:, new]).T
-        columns[own] /= self.lengths[new, None]
-        products = (M.T @ columns[own].T).T if not isinstance(M, np.ndarray) else columns[own] @ M
-        gram[own], self._slots[new] = products / self.lengths, own
-        gram[own, new] += self.diagonal[new]
-        return self._slots[support]
+            columns[slots] = dense(self._matrix_by_columns[:, indices]).T
+        columns[slots] /= self.lengths[indices, None]
+        products = columns[slots] @ M if isinstance(M, np.ndarray) else (M.T @ columns[slots].T).T
+        gram[slots] = products / self.lengths
+        gram[slots, indices] += self.diagonal[indices]
+        self._slot_of_column[indices] = slots
 
     @cached_property
-    def _store(self) -> tuple[Array, Array]:
-        return np.empty((self.capacity, len(self.rows))), np.empty((self.capacity, self.q.size))
+    def _cached_columns(self) -> Array:
+        return np.empty((self.capacity, len(self.rows)))
 
     @cached_property
-    def _by_columns(self) -> Array:
+    def _cached_gram(self) -> Array:
+        return np.empty((self.capacity, self.q.size))
+
+    @cached_property
+    def _matrix_by_columns(self) -> Array:
         M = self.rows.matrix
         return sp.csc_array(M) if sp.issparse(M) else M
+
+
+def _gaussian_sketch(rows: Affine) -> Matrix:
+    """Return Ω·matrix / √k, where Ω has k = `SKETCH_ROWS` standard normal rows."""
+    rng = np.random.default_rng(0)
+    probes = (rng.standard_normal(len(rows)) for _ in range(SKETCH_ROWS))
+    return np.array([rows.adjoint(probe) for probe in probes]) / np.sqrt(SKETCH_ROWS)
