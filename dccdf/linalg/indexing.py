@@ -1,4 +1,4 @@
-"""Index an array whose entries are kept as a vector, in CVXPY's column order."""
+"""Indices and sums for an array X that is stored as vec(X), in column-major order as in CVXPY."""
 
 from typing import Any
 
@@ -9,14 +9,17 @@ from dccdf.linalg.affine import selection
 from dccdf.numerics import Array, flat
 
 
-def places(shape: tuple[int, ...]) -> Array:
-    """Return each entry's place in column order."""
+def flat_indices(shape: tuple[int, ...]) -> Array:
+    """Return the array of this shape that holds each entry's index in vec(X)."""
     return np.arange(int(np.prod(shape))).reshape(shape, order="F")
 
 
 def summation(shape: tuple[int, ...], axis: Any, weights: Any = 1.0) -> sp.csr_array:
-    """Return the matrix that sums an array, times weights, along some axes or else all."""
-    kept = np.array(shape, dtype=int)
-    kept[slice(None) if axis is None else np.atleast_1d(axis)] = 1
-    owners = flat(np.broadcast_to(places(tuple(kept)), shape))
-    return selection(owners, int(kept.prod()), flat(weights)).T.tocsr()
+    """Return S with S·vec(X) = vec(sum(weights * X, axis)), for an X of this shape.
+
+    As in NumPy, `axis` is one axis, a tuple of them, or None for all.
+    """
+    summed_shape = np.array(shape, dtype=int)
+    summed_shape[slice(None) if axis is None else np.atleast_1d(axis)] = 1
+    row_of_entry = flat(np.broadcast_to(flat_indices(tuple(summed_shape)), shape))
+    return selection(row_of_entry, int(summed_shape.prod()), flat(weights)).T.tocsr()

@@ -1,7 +1,9 @@
-"""Where the variables' entries stand in x, the real vector that every engine works on.
+"""Lay a problem's variables out in x, the one real vector that every solver here works on.
 
-Symmetry, a sparsity pattern and the like hold by construction: such a variable has only its free
-coordinates in x. A complex entry has two, side by side.
+Each variable has a slice u of x, its *coordinates*, and vec(variable) = E·u for a sparse matrix E,
+its *embedding*. For a plain real variable, E is the identity. A symmetric, Hermitian, diagonal or
+sparse variable has coordinates for its free entries alone, so that its structure needs no
+constraints. A complex entry has two coordinates, side by side.
 """
 
 from collections.abc import Sequence
@@ -13,6 +15,7 @@ import scipy.sparse as sp
 
 from dccdf.cvxpy_api import pattern
 from dccdf.linalg.affine import selection
+from dccdf.linalg.indexing import flat_indices
 from dccdf.numerics import Array, flat
 
 
@@ -21,49 +24,73 @@ class Layout:
 
     def __init__(self, variables: Sequence[cp.Variable]) -> None:
         self.variables = list(variables)
-        #: For each variable, the matrix from its coordinates to its entries; None for the identity.
+        #: Each variable's embedding, or None for the identity.
         self.embeddings = [_embedding(variable) for variable in variables]
-        pairs = zip(variables, self.embeddings, strict=True)
+        counts = [
+            variable.size if E is None else E.shape[1]
+            for variable, E in zip(variables, self.embeddings, strict=True)
+        ]
         #: Where each variable's coordinates begin, and where the last one's end.
-        self.starts = np.cumsum([0, *(v.size if E is None else E.shape[1] for v, E in pairs)])
+        self.starts = np.cumsum([0, *counts])
         self.size = int(self.starts[-1])
-        self.boolean = self._marked("boolean")
-        self.integer = self.boolean | self._marked("integer")
+        #: Whether each coordinate is 0 or 1.
+        self.boolean = self._mask("boolean")
+        #: Whether each coordinate is an integer, as the Boolean ones are too.
+        self.integer = self.boolean | self._mask("integer")
 
     def pack(self, values: Sequence[Any]) -> Array:
-        """Return the x nearest to a value for each variable."""
-        parts = [np.zeros(0)]
+        """Return the x that is nearest, in least squares, to a value for each variable."""
+        coordinates = [np.zeros(0)]
         for value, E in zip(map(flat, values), self.embeddings, strict=True):
-            parts.append(value if E is None else E.conj().T @ value / abs(E).sum(axis=0))
-        return np.concatenate(parts).real
+            # A coordinate is the mean of the entries that it stands for.
+            coordinates.append(value if E is None else E.conj().T @ value / abs(E).sum(axis=0))
+        return np.concatenate(coordinates).real
 
     def unpack(self, x: Array) -> list[Array]:
         """Return each variable's value, as a new array."""
-        parts = zip(self.variables, self.embeddings, np.split(x, self.starts[1:]), strict=False)
-        return [(u.copy() if E is None else E @ u).reshape(v.shape, order="F") for v, E, u in parts]
+        coordinates = np.split(x, self.starts[1:])
+        values = []
+        for variable, E, u in zip(self.variables, self.embeddings, coordinates, strict=False):
+            entries = u.copy() if E is None else E @ u
+            values.append(entries.reshape(variable.shape, order="F"))
+        return values
 
-    def _marked(self, attribute: str) -> Array:
+    def _mask(self, attribute: str) -> Array:
+        """Return whether each coordinate has this attribute of CVXPY's variables."""
         if not any(variable.attributes[attribute] for variable in self.variables):
             return np.zeros(self.size, dtype=bool)
         return self.pack([pattern(variable, attribute) for variable in self.variables]) > 0
 
 
 def _embedding(variable: cp.Variable) -> sp.csr_array | None:
-    has = {name for name, value in variable.attributes.items() if name != "bounds" and value}
-    mirrored = has & {"symmetric", "hermitian", "PSD", "NSD"}
-    if not (mirrored or has & {"diag", "sparsity"} or variable.is_complex()):
+    """Return E with vec(variable) = E·coordinates, or None if that is the identity."""
+    attributes = {name for name, value in variable.attributes.items() if name != "bounds" and value}
+    is_hermitian = not attributes.isdisjoint({"hermitian", "PSD", "NSD"})
+    is_mirrored = is_hermitian or "symmetric" in attributes
+    if not (is_mirrored or attributes & {"diag", "sparsity"} or variable.is_complex()):
         return None
-    place = np.arange(variable.size).reshape(variable.shape, order="F")
-    mirror = place.swapaxes(-1, -2) if mirrored or "diag" in has else place
-    free = (
-        pattern(variable, "sparsity") if "sparsity" in has else (place == mirror) | bool(mirrored)
-    )
-    # Each entry's real and imaginary part is a coordinate, named by its place, or else is zero.
-    sign = np.sign(place - mirror) if mirrored - {"symmetric"} else np.ones(variable.shape)
-    owner = 2 * flat(np.minimum(place, mirror))
-    real = np.where(flat(free) & ("imag" not in has), owner, -1)
-    imaginary = np.where(flat(free & (sign != 0)) & variable.is_complex(), owner + 1, -1)
-    used = np.setdiff1d(np.append(real, imaginary), -1)
-    real, imaginary = (np.where(n < 0, -1, np.searchsorted(used, n)) for n in (real, imaginary))
-    E = selection(real, used.size)
-    return E + selection(imaginary, used.size, 1j * flat(sign)) if variable.is_complex() else E
+
+    index = flat_indices(variable.shape)
+    mirror_index = index.swapaxes(-1, -2) if is_mirrored or "diag" in attributes else index
+    if "sparsity" in attributes:
+        can_be_nonzero = pattern(variable, "sparsity")
+    elif is_mirrored:
+        can_be_nonzero = np.ones(variable.shape, dtype=bool)
+    else:  # the diagonal of a diagonal matrix, and every entry of any other variable
+        can_be_nonzero = index == mirror_index
+    # The imaginary part of a Hermitian matrix is antisymmetric, and so zero on the diagonal.
+    imaginary_sign = np.sign(index - mirror_index) if is_hermitian else np.ones(variable.shape)
+    has_real_part = flat(can_be_nonzero) & ("imag" not in attributes)
+    has_imaginary_part = flat(can_be_nonzero & (imaginary_sign != 0)) & variable.is_complex()
+
+    # Label the real part of entry k as 2k, and its imaginary part as 2k + 1. An entry shares the
+    # labels of its mirror image. The coordinates are the labels in use, in their order.
+    real_label = 2 * flat(np.minimum(index, mirror_index))
+    imaginary_label = real_label + 1
+    labels = np.union1d(real_label[has_real_part], imaginary_label[has_imaginary_part])
+    real_column = np.where(has_real_part, np.searchsorted(labels, real_label), -1)
+    E = selection(real_column, labels.size)
+    if not variable.is_complex():
+        return E
+    imaginary_column = np.where(has_imaginary_part, np.searchsorted(labels, imaginary_label), -1)
+    return E + selection(imaginary_column, labels.size, 1j * flat(imaginary_sign))
