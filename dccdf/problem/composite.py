@@ -1,4 +1,16 @@
-"""Whatever was not recognised: a CVXPY expression or a cone, on stand-ins for its affine parts."""
+"""Nonlinear expressions and cone constraints that are kept as CVXPY trees.
+
+The solvers see a problem as affine maps of one real vector x, and *atoms*: convex or concave
+functions of such maps. Norms and singular values have atoms of their own. Any other expression
+becomes a `Composite`, and a cone constraint becomes a `Cone`.
+
+In both, each largest affine subexpression is replaced by a new CVXPY variable, its *stand-in*. The
+affine subexpressions, stacked, are the `inputs`. So log_sum_exp(Ax + b) is held as the tree
+log_sum_exp(s) and the inputs x ↦ Ax + b. The inputs are real: a complex entry is two, side by side.
+
+Throughout, v is a value of the inputs, e is a CVXPY expression for them, and `reach` is how far
+each input typically moves. `Atom` documents the methods that `Composite` overrides.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,15 +29,17 @@ from dccdf.problem import balancing
 from dccdf.problem.atoms import Atom, SingularValues
 from dccdf.problem.derivatives import jacobians
 
-#: The exponential of a number that moves further than this changes beyond a solver's range.
-EXPONENT = 10.0
-#: However steep an atom is, it shortens the reach of its inputs by no more than this factor.
-STEEP = 1e8
+#: The largest reach of an exponential's argument. It changes the value by e¹⁰ ≈ 2·10⁴, and much
+#: more would be beyond the range that a solver resolves.
+MAX_EXPONENT_REACH = 10.0
+#: The largest reach / limited reach. Without it, the scale of a logarithm's argument would vanish
+#: as that argument nears 0.
+MAX_REACH_REDUCTION = 1e8
 
 
 @dataclass(frozen=True, eq=False)
-class Detached:
-    """A tree whose variables are stand-ins, which take the `inputs` in turn."""
+class StandInTree:
+    """A CVXPY expression or constraint on stand-ins, which take consecutive slices of `inputs`."""
 
     inputs: Affine
     tree: Any
@@ -33,73 +47,70 @@ class Detached:
 
     @cached_property
     def slices(self) -> list[slice]:
-        """Each stand-in's inputs."""
-        ends = np.cumsum([0, *(s.size * (1 + s.is_complex()) for s in self.stand_ins)]).tolist()
-        return list(map(slice, ends, ends[1:]))
+        """Each stand-in's slice of the inputs."""
+        slices, start = [], 0
+        for stand_in in self.stand_ins:
+            count = 2 * stand_in.size if stand_in.is_complex() else stand_in.size
+            slices.append(slice(start, start + count))
+            start += count
+        return slices
 
     @cached_property
     def parents(self) -> list[Any]:
-        """The atom of which each stand-in is an argument."""
-        found = {id(argument): node for node in nodes([self.tree]) for argument in node.args}
-        return [found[id(stand_in)] for stand_in in self.stand_ins]
+        """For each stand-in, the node of the tree that has it as an argument."""
+        parent_of = {id(argument): node for node in nodes([self.tree]) for argument in node.args}
+        return [parent_of[id(stand_in)] for stand_in in self.stand_ins]
 
     def identity(self) -> Array:
-        """Return the inputs that make each matrix the identity, and all else zero."""
+        """Return the v that makes each matrix stand-in the identity, and the others zero."""
         v = np.zeros(len(self.inputs))
-        for s, own in zip(self.stand_ins, self.slices, strict=True):
-            if s.ndim >= 2:
-                v[own][:: 1 + s.is_complex()] = flat(
-                    np.broadcast_to(np.eye(*s.shape[-2:]), s.shape)
-                )
+        for stand_in, span in zip(self.stand_ins, self.slices, strict=True):
+            if stand_in.ndim >= 2:
+                real_parts = v[span][::2] if stand_in.is_complex() else v[span]
+                real_parts[:] = flat(np.broadcast_to(np.eye(*stand_in.shape[-2:]), stand_in.shape))
         return v
 
     def split(self, v: Any) -> dict[int, Any]:
-        """Return each stand-in's part of an array or an expression, by its `id`."""
-        parts = {}
-        for stand_in, parent, own in zip(self.stand_ins, self.parents, self.slices, strict=True):
-            part = v[own][::2] + 1j * v[own][1::2] if stand_in.is_complex() else v[own]
-            part = part.reshape(stand_in.shape, order="F")
+        """Return each stand-in's value in its own shape, by its `id`. v may be an expression."""
+        values = {}
+        for stand_in, parent, span in zip(self.stand_ins, self.parents, self.slices, strict=True):
+            value = v[span][::2] + 1j * v[span][1::2] if stand_in.is_complex() else v[span]
+            value = value.reshape(stand_in.shape, order="F")
             if isinstance(parent, api.SPECTRAL) and stand_in is parent.args[-1]:
-                part = _hermitian_part(part)
-            parts[id(stand_in)] = part
-        return parts
+                value = _hermitian_part(value)
+            values[id(stand_in)] = value
+        return values
 
     def pooled(self, sizes: Array) -> Array:
-        """Return for each input the largest size among those that its parent mixes it with."""
+        """Return the inputs' sizes, with one size, the largest, for each stand-in.
+
+        The entries keep their separate sizes if the parent is elementwise or linear.
+        """
         sizes = sizes.copy()
-        for parent, own in zip(self.parents, self.slices, strict=True):
+        for parent, span in zip(self.parents, self.slices, strict=True):
             if not (isinstance(parent, api.Elementwise) or is_linear(parent)):
-                sizes[own] = norm_inf(sizes[own])
+                sizes[span] = norm_inf(sizes[span])
         return sizes
 
-    def balancer(self, v: Array, reach: Array) -> balancing.Balancer:
-        """Return what rescales the tree's atoms for inputs near v."""
-        sizes = {key: abs(part) for key, part in self.split(np.maximum(abs(v), reach)).items()}
-        return balancing.Balancer(Evaluation(self.split(v)), sizes)
 
-
-class Cone(Detached):
-    """A cone constraint."""
+class Cone(StandInTree):
+    """A cone constraint on affine arguments: second-order, exponential, power or semidefinite."""
 
     def violation(self, v: Array) -> float:
-        values = Evaluation(self.split(v))
-        return norm_inf(cone_violation(self.tree, [values.value(a) for a in self.tree.args]))
+        return norm_inf(_violation(self.tree, Evaluation(self.split(v))))
 
     def constraint(self, e: cp.Expression, v: Array, reach: Array) -> cp.Constraint:
-        """Return the constraint on e, scaled for e near v."""
+        """Return the constraint on e, divided by a scalar so that it has size 1 near v."""
         scale = norm_inf(np.maximum(abs(v), reach)) or 1.0
         arguments = self.split(e / scale)
-        if isinstance(
-            self.tree, cp.PowConeND
-        ):  # Clarabel panics unless the weights sum to 1 exactly
-            axis, alpha = self.tree.axis, self.tree.alpha.value
-            ends = np.round(np.cumsum(alpha, axis) / alpha.sum(axis, keepdims=True) * 2**48) / 2**48
-            return cp.PowConeND(*arguments.values(), np.diff(ends, axis=axis, prepend=0), axis)
+        if isinstance(self.tree, cp.PowConeND):
+            weights = _summing_to_one(self.tree.alpha.value, self.tree.axis)
+            return cp.PowConeND(*arguments.values(), weights, self.tree.axis)
         return rewrite(self.tree, arguments)
 
 
-class Composite(Detached, Atom):
-    """A convex or concave expression."""
+class Composite(StandInTree, Atom):
+    """An expression that is convex or concave by the rules of DCP."""
 
     @property
     def size(self) -> int:
@@ -107,89 +118,116 @@ class Composite(Detached, Atom):
 
     @cached_property
     def degree(self) -> float | None:  # type: ignore[override]
-        is_flat = all(parent is self.tree for parent in self.parents)
-        return balancing.degree(self.tree) if is_flat else None
+        is_single_atom = all(parent is self.tree for parent in self.parents)
+        return balancing.degree(self.tree) if is_single_atom else None
 
     def of_parents(self, kinds: Any) -> Array:
-        """Return which inputs are arguments of atoms of these kinds."""
-        lengths = [own.stop - own.start for own in self.slices]
-        return np.repeat([isinstance(parent, kinds) for parent in self.parents], lengths)
+        """Return whether each input is an argument of a CVXPY atom of one of these classes."""
+        counts = [span.stop - span.start for span in self.slices]
+        return np.repeat([isinstance(parent, kinds) for parent in self.parents], counts)
 
     def value(self, v: Array) -> Array:
+        """Return the entries. If one is not finite and v is outside the domain, all are NaN."""
         value = flat(Evaluation(self.split(v)).value(self.tree))
-        return value if np.isfinite(value).all() or self.is_inside(v) else np.nan * value
+        if np.isfinite(value).all() or self.is_inside(v):
+            return value
+        return np.nan * value
 
     def is_inside(self, v: Array) -> bool:
         values = Evaluation(self.split(v))
-        return not any(
-            cone_violation(c, [values.value(a) for a in c.args]).any() for c in self._conditions
-        )
+        return not any(_violation(condition, values).any() for condition in self._domain)
 
     def limited(self, v: Array, reach: Array) -> Array:
-        limits = np.where(self.of_parents(balancing.EXPONENTIAL), EXPONENT, np.inf)
-        for parent, own in zip(self.parents, self.slices, strict=True):
-            if type(parent) is cp.log or (isinstance(parent, api.Power) and parent.p.value < 0):
-                limits[own] = positive(v[own], np.inf)
-        return np.clip(limits, reach / STEEP, reach)
+        """Return the reach, cut short for exponentials, and to the distance from a pole at 0."""
+        limits = np.where(self.of_parents(balancing.EXPONENTIAL), MAX_EXPONENT_REACH, np.inf)
+        for parent, span in zip(self.parents, self.slices, strict=True):
+            is_negative_power = isinstance(parent, api.Power) and parent.p.value < 0
+            if is_negative_power or type(parent) is cp.log:  # and not its subclass `log1p`
+                limits[span] = positive(v[span], np.inf)
+        return np.clip(limits, reach / MAX_REACH_REDUCTION, reach)
 
     def magnitude(self, v: Array, reach: Array) -> Array:
-        return flat(self.balancer(v, self.limited(v, reach)).size(self.tree))
+        return flat(self._balancer(v, reach).size(self.tree))
 
     def expression(self, e: cp.Expression, v: Array, reach: Array, ties: list) -> cp.Expression:
-        leaves, balancer = self.split(e), self.balancer(v, self.limited(v, reach))
+        leaves = self.split(e)
         for stand_in in self.stand_ins:  # the rules of DCP need the signs
-            if stand_in.is_nonneg() or stand_in.is_nonpos():
-                wrap = api.nonneg_wrap if stand_in.is_nonneg() else api.nonpos_wrap
-                leaves[id(stand_in)] = wrap(leaves[id(stand_in)])
-        scaled = balancer.rescaled(self.tree, leaves, ties)
+            if stand_in.is_nonneg():
+                leaves[id(stand_in)] = api.nonneg_wrap(leaves[id(stand_in)])
+            elif stand_in.is_nonpos():
+                leaves[id(stand_in)] = api.nonpos_wrap(leaves[id(stand_in)])
+        scaled = self._balancer(v, reach).rescaled(self.tree, leaves, ties)
         return cp.vec(cp.real(scaled) if scaled.is_complex() else scaled, order="F")
 
     def jacobian(self, v: Array) -> sp.csr_array | None:
+        """Return the Jacobian in v, by forward-mode differentiation, or None if there is none."""
         values = Evaluation(self.split(v))
 
-        def chain(node: Any, inner: list[Any]) -> Any:
+        def chain_rule(node: Any, inner: list[Any]) -> Any:
+            """Return a node's Jacobian in v, given those of its arguments."""
             if node.is_constant():
                 return sp.csr_array((node.size, v.size))
             if any(J is None for J in inner):
                 return None
             outer = jacobians(node, [values.value(argument) for argument in node.args])
-            pairs = [(outer[i], inner[i]) for i, a in enumerate(node.args) if not a.is_constant()]
-            if any(G is None for G, _ in pairs):
+            varying = [i for i, argument in enumerate(node.args) if not argument.is_constant()]
+            if any(outer[i] is None for i in varying):
                 return None
-            return sum((G.conj() @ J).real for G, J in pairs)
+            return sum((outer[i].conj() @ inner[i]).real for i in varying)
 
         try:
             with np.errstate(all="ignore"):
-                result = rewrite(self.tree, dict(self._seeds), chain)
+                result = rewrite(self.tree, dict(self._stand_in_jacobians), chain_rule)
         except np.linalg.LinAlgError:
             return None
         return result if result is not None and np.isfinite(result.data).all() else None
 
-    @cached_property
-    def _seeds(self) -> dict[int, sp.csr_array]:
-        """Each stand-in's Jacobian."""
-        seeds = {}
-        for stand_in, own in zip(self.stand_ins, self.slices, strict=True):
-            rows = selection(np.arange(own.start, own.stop), len(self.inputs))
-            seeds[id(stand_in)] = rows[::2] + 1j * rows[1::2] if stand_in.is_complex() else rows
-        return seeds
+    def _balancer(self, v: Array, reach: Array) -> balancing.Balancer:
+        """Return the object that rescales the tree's nodes to size 1, for inputs near v."""
+        input_sizes = np.maximum(abs(v), self.limited(v, reach))
+        sizes = {key: abs(size) for key, size in self.split(input_sizes).items()}
+        return balancing.Balancer(Evaluation(self.split(v)), sizes)
 
     @cached_property
-    def _conditions(self) -> list[cp.Constraint]:
+    def _stand_in_jacobians(self) -> dict[int, sp.csr_array]:
+        """Each stand-in's Jacobian in v, by its `id`."""
+        by_id = {}
+        for stand_in, span in zip(self.stand_ins, self.slices, strict=True):
+            rows = selection(np.arange(span.start, span.stop), len(self.inputs))
+            by_id[id(stand_in)] = rows[::2] + 1j * rows[1::2] if stand_in.is_complex() else rows
+        return by_id
+
+    @cached_property
+    def _domain(self) -> list[cp.Constraint]:
         return domains([self.tree])
 
 
 def spectrum_of(atom: Atom) -> SingularValues | None:
-    """Return the singular values that an atom is, or that it sums as a nuclear norm."""
+    """Return the singular values that an atom is, or that it sums as a nuclear norm; else None."""
+    if isinstance(atom, SingularValues):
+        return atom
     if isinstance(atom, Composite) and isinstance(atom.tree, cp.normNuc):
-        is_plain = atom.parents[0] is atom.tree
-        return SingularValues(atom.inputs, atom.stand_ins[0].shape) if is_plain else None
-    return atom if isinstance(atom, SingularValues) else None
+        has_affine_argument = atom.parents[0] is atom.tree
+        if has_affine_argument:
+            return SingularValues(atom.inputs, atom.stand_ins[0].shape)
+    return None
+
+
+def _violation(constraint: cp.Constraint, values: Evaluation) -> Array:
+    return cone_violation(constraint, [values.value(argument) for argument in constraint.args])
+
+
+def _summing_to_one(weights: Array, axis: int) -> Array:
+    """Return a power cone's weights, rounded to sum to exactly 1. Otherwise Clarabel panics."""
+    grid = 2**48  # multiples of 2⁻⁴⁸ add up without rounding
+    partial_sums = np.cumsum(weights, axis) / weights.sum(axis, keepdims=True)
+    return np.diff(np.round(partial_sums * grid) / grid, axis=axis, prepend=0)
 
 
 def _hermitian_part(X: Any) -> Any:
+    """Return (X + Xᴴ)/2, of an array or an expression. CVXPY is told that a matrix is Hermitian."""
     if isinstance(X, np.ndarray):
         return (X + X.conj().swapaxes(-1, -2)) / 2
-    part = (X + cp.swapaxes(cp.conj(X) if X.is_complex() else X, -1, -2)) / 2
+    hermitian = (X + cp.swapaxes(cp.conj(X) if X.is_complex() else X, -1, -2)) / 2
     wrap = api.hermitian_wrap if X.is_complex() else api.symmetric_wrap
-    return wrap(part) if X.ndim == 2 else part
+    return wrap(hermitian) if X.ndim == 2 else hermitian
