@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import PSD, Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy import constraints as kinds
 
 from dccdf import cvxpy_api as api
 from dccdf.expressions import nodes
@@ -133,11 +133,11 @@ class FormReader:
         """Add a CVXPY constraint. `place` is its index, if it is one of the caller's."""
         if constraint is None or not all(argument.size for argument in constraint.args):
             return
-        if isinstance(constraint, Inequality | NonPos | NonNeg):
+        if isinstance(constraint, kinds.Inequality | kinds.NonPos | kinds.NonNeg):
             g = self._read(constraint.expr)
-            self._add_inequality(-g if isinstance(constraint, NonNeg) else g, place)
+            self._add_inequality(-g if isinstance(constraint, kinds.NonNeg) else g, place)
             return
-        is_equality = isinstance(constraint, Equality | Zero)
+        is_equality = isinstance(constraint, kinds.Equality | kinds.Zero)
         is_affine = all(map(self._recognise.is_affine, constraint.args))
         if is_equality and is_affine:
             g = self._recognise.real_rows(constraint.expr)
@@ -211,7 +211,7 @@ class FormReader:
             if id(node) not in self._domain_done:
                 self._domain_done.add(id(node))
                 for condition in api.own_domain(node):
-                    if isinstance(condition, PSD):
+                    if isinstance(condition, kinds.PSD):
                         cone = self._recognise.cone(condition)
                         self._sources[cone] = node
                         self._domain_cones.append(cone)
@@ -224,7 +224,7 @@ class FormReader:
 
     def _add_domain_rows(self, node: Any, condition: Any) -> None:
         """Add an equality or an inequality of a node's domain, unless it is known to hold."""
-        if isinstance(condition, Equality):  # that a matrix is symmetric
+        if isinstance(condition, kinds.Equality):  # that a matrix is symmetric
             if not node.args[-1].is_hermitian():
                 self._add_constraint(condition)
             return
