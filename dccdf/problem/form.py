@@ -1,8 +1,19 @@
-"""The one form to which every entry point reduces its problem.
+"""The standard form to which every entry point reduces its problem, and its value at a point.
 
-minimise    objective(x) + Σ terms
-subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
-            dc_constraints(x) + Σ terms ≤ 0,  and some entries of x whole.
+    minimise    objective(x) + Σ terms
+    subject to  equalities(x) = 0,  inequalities(x) ≤ 0,  convex(x) ≤ 0,  cones,
+                dc_constraints(x) + Σ terms ≤ 0,  and some entries of x whole.
+
+The engines and the algorithms see only this *form*, and so need not know how a model was written.
+
+- x is one real vector, which holds all the variables.
+- An *atom* is a convex or concave function of an affine map of x, which is called its *inputs*.
+- A *term* is a penalty Σ wⱼ·F(tⱼ). Its *magnitudes* t ≥ 0 are the entries of an atom.
+- The *loss* is the objective without its terms.
+- The *centre* and the *unit* of an entry of x are its origin and its typical distance from there,
+  as estimated from the data. The *reach* of an affine row is how far it moves if each entry moves
+  by its unit. Tolerances are relative to such sizes, so that they do not depend on the caller's
+  choice of units.
 """
 
 from collections.abc import Callable
@@ -20,15 +31,20 @@ from dccdf.penalties.surrogates import bends, has_pole
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Cone
 
-#: A nonconvex constraint whose terms vanish is met to `FEASIBLE` of this, in the caller's units.
-SMALL = 1e-2
-#: The units of a scaling are a guess from the data, which is good to about this factor.
-REACH = 30.0
+#: The size, in the caller's units, that an expression is given where all its summands vanish. A
+#: relative tolerance alone would allow no error there. It is below 1 to leave small data resolved.
+ABSOLUTE_SIZE_FLOOR = 1e-2
+#: The factor by which |x − centre| may plausibly exceed its unit, which is only an estimate. Sizes
+#: that set tolerances are capped there, so that a diverging x cannot loosen its own tolerance.
+UNIT_UNCERTAINTY = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """The vector affine(x) + Σ C·atom(x), over pairs (C, atom) that are convex or are concave."""
+    """The vector affine(x) + Σ C·atom(x), over pairs (C, atom) of a matrix and an atom.
+
+    Each product C·atom is convex or is concave, and is listed accordingly.
+    """
 
     affine: Affine
     convex: tuple[tuple[Matrix, Atom], ...] = ()
@@ -48,33 +64,41 @@ class Function:
         return self.convex + self.concave
 
     def terms(self, x: Array) -> Array:
-        """Return the sum of the absolute values of each row's terms."""
+        """Return the sum of the absolute values of each row's summands."""
+        total = self.affine.terms(x)
         with np.errstate(all="ignore"):
-            parts = (abs(C) @ abs(a.value(a.inputs(x))) for C, a in self.atoms)
-            return sum(parts, self.affine.terms(x))
+            for C, atom in self.atoms:
+                total = total + abs(C) @ abs(atom.value(atom.inputs(x)))
+        return total
 
     def variation(self, x: Array, unit: Array) -> Array:
-        """Return how large each row's varying terms are, if each entry of x moves by its unit."""
-        parts = (abs(C) @ a.magnitude(a.inputs(x), a.inputs.reach(unit)) for C, a in self.atoms)
-        return sum(parts, self.affine.reach(unit))
+        """Return the size of each row without its constant, if x moves by `unit` in each entry."""
+        total = self.affine.reach(unit)
+        for C, atom in self.atoms:
+            total = total + abs(C) @ atom.magnitude(atom.inputs(x), atom.inputs.reach(unit))
+        return total
 
     @cached_property
     def is_mixed(self) -> Array:
-        """Whether each row has both a convex and a concave part."""
-        convex, concave = (
-            sum((abs(C) @ np.ones(a.size) for C, a in pairs), np.zeros(len(self))) > 0
-            for pairs in (self.convex, self.concave)
-        )
-        return convex & concave
+        """Whether each row has both a convex and a concave summand."""
+        return self._rows_with(self.convex) & self._rows_with(self.concave)
 
     def jacobian(self, x: Array) -> sp.csr_array | None:
         """Return the Jacobian, or None if an atom has none at x."""
         total = sp.csr_array(self.affine.matrix)
         for C, atom in self.atoms:
-            if (own := atom.jacobian_in_x(x)) is None:
+            atom_jacobian = atom.jacobian_in_x(x)
+            if atom_jacobian is None:
                 return None
-            total = total + sp.csr_array(C @ own)
+            total = total + sp.csr_array(C @ atom_jacobian)
         return total
+
+    def _rows_with(self, pairs: tuple[tuple[Matrix, Atom], ...]) -> Array:
+        """Return whether any of these atoms appears in each row."""
+        appears = np.zeros(len(self), dtype=bool)
+        for C, atom in pairs:
+            appears |= abs(C) @ np.ones(atom.size) > 0
+        return appears
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +112,17 @@ class Term:
     coefficients: Array | None = None
     #: A guess from the data at how large the magnitudes are, which errs on the small side.
     size: float = 1.0
-    #: What a magnitude of 1 is in the caller's units. Only a count's are rescaled.
+    #: What a magnitude of 1 is in the caller's units. It is 1 except for `L0`, which is rescaled.
     units: Array | float = 1.0
 
     def __call__(self, x: Array) -> float:
         return float(self.weights @ self.penalty.cdf(self.magnitudes(x)))
 
     def magnitudes(self, x: Array) -> Array:
-        """Return them at x. Where f(0) = 0 they are small and not zero, and so are left alone."""
+        """Return t at x, with what is only rounding set to 0.
+
+        A penalty with F′(0) = 0 makes magnitudes small but never zero, so its t is not rounded.
+        """
         atom = self.argument
         return atom.rounded(x) if self.penalty._first_slope else atom.value(atom.inputs(x))
 
@@ -107,22 +134,33 @@ class Scaling(NamedTuple):
     unit: Array
 
     def apply(self, x: Array) -> Array:
+        """Return the u of an x."""
         return (x - self.centre) / self.unit
 
     def invert(self, u: Array) -> Array:
+        """Return the x of a u."""
         return self.centre + self.unit * u
+
+    def reach(self, x: Array) -> Array:
+        """Return how far each entry may move from x: a unit, or its distance from the centre."""
+        return np.maximum(self.unit, abs(x - self.centre))
 
 
 class Bounds(NamedTuple):
-    """The inequalities, sorted into bounds on x and the rest."""
+    """The linear inequalities, sorted into lower ≤ x ≤ upper and the general rows."""
 
     lower: Array
     upper: Array
-    #: The indices of the other rows.
+    #: The indices of the inequalities that are not bounds on one entry.
     general: Array
-    #: For each entry's lower and upper bound, the row that states it and that row's coefficient.
+    #: The inequality that states each lower bound, in rows[0], and each upper bound, in rows[1].
     rows: Array
+    #: The entry's coefficient in that inequality, arranged as `rows` is.
     coefficients: Array
+
+    def clip(self, x: Array) -> Array:
+        """Return the projection of x onto the bounds."""
+        return np.clip(x, self.lower, self.upper)
 
 
 class Lazy:
@@ -144,24 +182,25 @@ class Point:
     """A value of x, with all that the algorithms need to know about it."""
 
     x: Array
-    #: Each term's.
+    #: The magnitudes t of each term.
     magnitudes: tuple[Array, ...]
     #: The objective, without its penalty terms.
     loss: float
-    #: The largest relative violation of a convex constraint, and the largest that is allowed.
+    #: The largest relative violation of a convex constraint, or distance from a whole number.
     violation: float
+    #: The largest `violation` that counts as feasible.
     tolerance: float
     #: The nonconvex constraints' values without their penalty terms.
     dc_values: Array = field(default_factory=lambda: np.zeros(0))
-    #: Their sizes, which are dear to measure and needed only where one is violated.
+    #: The sizes that their violations are relative to. They are costly, and seldom needed.
     lazy_dc_sizes: Lazy = field(default_factory=lambda: Lazy(partial(np.zeros, 0)))
     #: Whether it is on the boundary of the domain of an atom that is linearised.
     on_edge: bool = False
-    #: What found the point.
+    #: The name of the solver that found the point.
     solver: str | None = None
     #: For a draft, whose small magnitudes are only taken for zero, the error of each entry.
     noise: Array | None = None
-    #: Whether an iterative engine is only on its way, and the magnitudes are its estimates.
+    #: Whether the magnitudes are an unfinished iterative solver's estimates, and not those of x.
     is_estimate: bool = False
 
     @property
@@ -175,7 +214,10 @@ class Point:
 
 
 class Anchor(Point):
-    """A point that only says where the next majorant touches. Any step from it is accepted."""
+    """A point at which to linearise, which is not itself an iterate.
+
+    It counts as infeasible, so that any step from it is accepted.
+    """
 
     @classmethod
     def at(cls, point: Point) -> "Anchor":
@@ -193,23 +235,24 @@ class Form:
     convex: Function
     cones: tuple[Cone, ...]
     dc_constraints: Function
+    #: Whether each entry of x must be whole.
     integer: Array
     #: The atoms' domains, domain(x) ≤ 0, which are among the constraints too.
     domain: Function
-    #: Their semidefinite conditions. Those that no convex atom implies are among the cones too.
+    #: The domains' semidefinite conditions. Those that no convex atom implies are in `cones` too.
     domain_cones: tuple[Cone, ...]
-    #: The linear conditions of the atoms that are linearised.
+    #: The linear conditions edges(x) ≤ 0 in the domains of the atoms that are linearised.
     edges: Affine
     scaling: Scaling
     #: The relative error of the data.
     precision: float = PRECISION
     #: The relative violation that a feasible point may have.
     tolerance: float = FEASIBLE
-    #: Whether x is in the domains by the caller's own arithmetic, which decides on their very edge.
+    #: Whether x is in the domains by the caller's expressions, which decide near the boundary.
     is_defined: Callable[[Array], bool] = lambda x: True
     #: For messages, the caller's expression behind an atom, a cone or an operator.
     sources: dict[Any, Any] = field(default_factory=dict)
-    #: Whether it is so large that only a first-order engine suits it, and accuracy is dear.
+    #: Whether it is so large that only a first-order engine suits it, and accuracy is costly.
     is_large: bool = False
 
     @property
@@ -245,8 +288,9 @@ class Form:
     @cached_property
     def blocks(self) -> list[Affine]:
         """The linear constraints, and the inputs of every atom and cone."""
-        parts: list[Any] = [*self.atoms, *self.cones]
-        return [self.equalities, self.inequalities, *(a.inputs for a in parts)]
+        atom_inputs = [atom.inputs for atom in self.atoms]
+        cone_inputs = [cone.inputs for cone in self.cones]
+        return [self.equalities, self.inequalities, *atom_inputs, *cone_inputs]
 
     @cached_property
     def loss_size(self) -> float:
@@ -255,9 +299,9 @@ class Form:
 
     @property
     def worth(self) -> float:
-        """How large the objective is: its loss, and one entry of each of its penalties."""
+        """The objective's typical size: `loss_size`, plus the largest weight of each penalty."""
         penalties = sum(norm_inf(t.weights) for t in self.terms if t.coefficients is None)
-        return self.loss_size + penalties or 1.0
+        return (self.loss_size + penalties) or 1.0
 
     @property
     def has_objective(self) -> bool:
@@ -272,21 +316,28 @@ class Form:
 
     @cached_property
     def bounds(self) -> Bounds:
-        """Where several rows bound an entry, the tightest and then the first states the bound."""
-        M, offset = self.inequalities.matrix, self.inequalities.offset
-        single = self.inequalities.singles
-        defaults: Any = [[-np.inf], [np.inf]], 0, 1.0
-        ends, rows, coefficients = (np.broadcast_to(v, (2, self.size)) for v in defaults)
-        if single.size:
-            ends, rows, coefficients = ends.copy(), rows.copy(), coefficients.copy()
-            picked = sp.csr_array(M if single.size == offset.size else M[single])
-            values, is_upper = -offset[single] / picked.data + 0.0, picked.data > 0
-            order = np.lexsort((-single, np.where(is_upper, -values, values)))  # the last one wins
-            place = is_upper[order].astype(int), picked.indices[order]
-            ends[place], rows[place] = values[order], single[order]
-            coefficients[place] = picked.data[order]
-        general = np.delete(np.arange(offset.size), single)
-        return Bounds(ends[0], ends[1], general, rows, coefficients)
+        """The bounds on x. Of several on one entry the tightest counts, and of those the first."""
+        matrix, offset = self.inequalities.matrix, self.inequalities.offset
+        singles = self.inequalities.singles
+        general = np.delete(np.arange(offset.size), singles)
+        # Row 0 is for lower bounds and row 1 for upper ones. Broadcasting takes no memory.
+        shape = (2, self.size)
+        limits = np.broadcast_to([[-np.inf], [np.inf]], shape)
+        rows = np.broadcast_to(0, shape)
+        coefficients = np.broadcast_to(1.0, shape)
+        if singles.size:
+            limits, rows, coefficients = limits.copy(), rows.copy(), coefficients.copy()
+            stated = sp.csr_array(matrix[singles] if general.size else matrix)
+            values = -offset[singles] / stated.data + 0.0  # adding 0.0 turns −0.0 into 0.0
+            is_upper = stated.data > 0
+            # The last assignment to a place stands, so the loosest bounds go first.
+            tightness = np.where(is_upper, -values, values)
+            order = np.lexsort((-singles, tightness))
+            places = is_upper[order].astype(int), stated.indices[order]
+            limits[places] = values[order]
+            rows[places] = singles[order]
+            coefficients[places] = stated.data[order]
+        return Bounds(limits[0], limits[1], general, rows, coefficients)
 
     @cached_property
     def ball(self) -> tuple[Norms, float] | None:
@@ -301,55 +352,66 @@ class Form:
 
     def is_bare(self, atom: Atom) -> bool:
         """Return whether each input is a multiple of one entry of x, measured from the centre."""
-        return atom in self._bare
+        return atom in self._bare_atoms
 
     @cached_property
-    def _bare(self) -> set[Atom]:
-        picked = (atom for atom in self.atoms if atom.inputs.picks is not None)
-        centre = self.scaling.centre
-        return {
-            a for a in picked if (abs(a.inputs(centre)) <= ROUNDING * abs(a.inputs.offset)).all()
-        }
+    def _bare_atoms(self) -> set[Atom]:
+        bare = set()
+        for atom in self.atoms:
+            inputs = atom.inputs
+            if inputs.picks is None:
+                continue
+            if (abs(inputs(self.scaling.centre)) <= ROUNDING * abs(inputs.offset)).all():
+                bare.add(atom)
+        return bare
 
     def value(self, x: Array) -> float:
         """Return the objective, with its terms."""
         return self.objective(x).item() + sum(t(x) for t in self.terms if t.coefficients is None)
 
     def rows(self, name: str, x: Array) -> Array:
-        """Return the values of the block of constraints that has this name, with their terms."""
-        terms = self.terms if name == "dc_constraints" else ()
-        budgets = (t.coefficients * t(x) for t in terms if t.coefficients is not None)
-        return sum(budgets, getattr(self, name)(x))
+        """Return the values of the constraints in the field called `name`, with their terms."""
+        values = getattr(self, name)(x)
+        if name == "dc_constraints":
+            for term in self.terms:
+                if term.coefficients is not None:
+                    values = values + term.coefficients * term(x)
+        return values
 
     def point(self, x: Array, magnitudes: tuple[Array, ...] | None = None) -> Point:
-        """Evaluate the form at x, but for the terms' magnitudes if those are given."""
+        """Evaluate the form at x. The terms' magnitudes are computed unless they are given."""
         magnitudes = magnitudes or tuple(term.magnitudes(x) for term in self.terms)
-        excesses = self.excesses(x) if self._sizes.size else self._sizes
-        violation = norm_inf(excesses / self._sizes)
-        if violation > self.tolerance / 10:  # worth the cost of sizing the rows at this very point
-            violation = norm_inf(excesses / self.sizes(x, self._unit_at(x), self.scaling.centre))
-        if self.integer.any():
-            violation = max(violation, norm_inf((x - x.round())[self.integer]))
+        violation = self._violation(x)
         loss = float(self.objective(x)[0])
-        is_outside = self._is_near_edge(x) and not self.is_defined(x)
-        if is_outside or not all(np.isfinite(t).all() for t in magnitudes):
-            loss, magnitudes = np.nan, tuple(positive(t, 0.0) for t in magnitudes)
-        known = (x, magnitudes, loss, violation, self.tolerance)
+        is_outside_domain = self._is_near_domain_boundary(x) and not self.is_defined(x)
+        if is_outside_domain or not all(np.isfinite(t).all() for t in magnitudes):
+            loss = np.nan
+            magnitudes = tuple(positive(t, 0.0) for t in magnitudes)
         if not (len(self.dc_constraints) or len(self.edges)):
-            return Point(*known)
+            return Point(x, magnitudes, loss, violation, self.tolerance)
         on_edge = (self.edges(x) >= -FEASIBLE * self.edges.reach(self.scaling.unit)).any()
         return Point(
-            *known, self.dc_constraints(x), Lazy(partial(self._dc_sizes, x)), bool(on_edge)
+            x,
+            magnitudes,
+            loss,
+            violation,
+            self.tolerance,
+            dc_values=self.dc_constraints(x),
+            lazy_dc_sizes=Lazy(partial(self._dc_sizes, x)),
+            on_edge=bool(on_edge),
         )
 
     def excesses(self, x: Array) -> Array:
-        """Return the violation of each equality, inequality, convex row and cone."""
-        parts = [abs(self.equalities(x)), self.inequalities(x), self.convex(x)]
+        """Return the violation of each equality, inequality, convex row and cone, in that order."""
+        rows = [abs(self.equalities(x)), self.inequalities(x), self.convex(x)]
         cones = [cone.violation(cone.inputs(x)) for cone in self.cones + self.domain_cones]
-        return np.maximum(np.concatenate([*parts, cones]), 0.0)
+        return np.maximum(np.concatenate([*rows, cones]), 0.0)
 
     def sizes(self, x: Array, unit: Array, origin: Array) -> Array:
-        """Return the size of each: its constant at `origin`, plus its change over a unit."""
+        """Return the size that each of the `excesses` is relative to.
+
+        It is the affine part's value at `origin`, plus the change if x moves by `unit`.
+        """
 
         def size(rows: Affine) -> Array:
             return rows.reach(unit) + abs(rows(origin))
@@ -359,11 +421,27 @@ class Form:
         linear = [size(self.equalities), size(self.inequalities)]
         return positive(np.concatenate([*linear, convex, cones]))
 
-    @cached_property
-    def _sizes(self) -> Array:
-        return self.sizes(*self.scaling, self.scaling.centre)
+    def _violation(self, x: Array) -> float:
+        """Return the largest relative violation of a convex constraint, or of integrality."""
+        violation = 0.0
+        if self._sizes_at_centre.size:
+            excesses = self.excesses(x)
+            violation = norm_inf(excesses / self._sizes_at_centre)
+            # The sizes at x cost more to compute, and matter only near or above the tolerance.
+            if violation > self.tolerance / 10:
+                sizes = self.sizes(x, self._unit_at(x), self.scaling.centre)
+                violation = norm_inf(excesses / sizes)
+        if self.integer.any():
+            violation = max(violation, norm_inf((x - x.round())[self.integer]))
+        return violation
 
-    def _is_near_edge(self, x: Array) -> bool:
+    @cached_property
+    def _sizes_at_centre(self) -> Array:
+        centre, unit = self.scaling
+        return self.sizes(centre, unit, centre)
+
+    def _is_near_domain_boundary(self, x: Array) -> bool:
+        """Return whether x is outside the atoms' domains, or inside by less than rounding."""
         return bool(len(self.domain) and (self.domain(x) > -self._domain_rounding).any())
 
     @cached_property
@@ -372,19 +450,26 @@ class Form:
         return PRECISION * self.domain.variation(centre, abs(centre) + unit)
 
     def _unit_at(self, x: Array) -> Array:
-        """The last part allows for the rounding of an x that is far from the origin."""
+        """Return the size of each entry at x. FEASIBLE·|x| covers the rounding of a far centre."""
         return self.scaling.unit + abs(x - self.scaling.centre) + FEASIBLE * abs(x)
 
     def _dc_sizes(self, x: Array) -> Array:
+        """Return the size that each nonconvex constraint's violation at x is relative to.
+
+        It is the smaller of two measures: one from the centre, and the row's summands at x.
+        """
         rows = self.dc_constraints
         unit = self._unit_at(x)
-        centred = rows.variation(x, unit) + abs(rows.affine(self.scaling.centre))
-        own = rows.terms(x)
-        # As in (v + i)² − (v − i)², terms that cancel are no measure.
+        from_centre = rows.variation(x, unit) + abs(rows.affine(self.scaling.centre))
+        summands = rows.terms(x)
+        # Convex and concave summands may cancel, as in (a + b)² − (a − b)². Then they overstate
+        # the row, and its first-order change is the better measure.
         if rows.is_mixed.any() and (jacobian := rows.jacobian(x)) is not None:
-            own = np.where(rows.is_mixed, np.fmin(own, abs(jacobian) @ unit), own)
-        sizes = np.minimum(centred, own + SMALL)
-        for term in self.terms:  # a penalty stays bounded, and must not vanish beside a large x
+            summands = np.where(rows.is_mixed, np.fmin(summands, abs(jacobian) @ unit), summands)
+        sizes = np.minimum(from_centre, summands + ABSOLUTE_SIZE_FLOOR)
+        # A penalty stays bounded, so its row's size must not grow with x until the penalty is lost.
+        for term in self.terms:
             if term.coefficients is not None:
-                sizes = np.where(term.coefficients, np.fmin(sizes, REACH * self.dc_scales), sizes)
+                capped = np.fmin(sizes, UNIT_UNCERTAINTY * self.dc_scales)
+                sizes = np.where(term.coefficients, capped, sizes)
         return positive(sizes)

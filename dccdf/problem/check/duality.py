@@ -1,15 +1,25 @@
-"""Estimate the lower bound that multipliers give: the least value of their Lagrangian.
+"""Estimate the lower bound that multipliers give by weak duality: their Lagrangian's least value.
 
-That Lagrangian separates into a function of each atom's inputs, and a linear function of x, whose
-slope should vanish. A *force* is one part of that slope. Each atom's function is probed at a few
-points, so the bound is evidence and no certificate. The multipliers of cones come from conic
-solvers, which keep them in the dual cone.
+A small gap between the objective and that bound shows a point to be optimal, whichever engine found
+it. Without the objective, a positive bound shows the constraints to be infeasible.
 
-The *reach* of an entry of x is how far it is taken to move, and that of a row how far it then does.
+An *atom* is a convex or concave function of affine *inputs* v = Kx + c. Give the inputs of each
+convex atom a variable of their own, with the multiplier g. The Lagrangian then separates:
+
+    L(x, v) = Σ (φ(v) − gᵀv) + Σ yᵀ(Kx + c).
+
+In the first sum, φ is an atom with its weight, or a penalty's *surrogate* (its convex upper bound)
+of an atom. The second runs over *dual blocks*: the affine rows of each constraint, of the objective
+and of each atom's inputs, with their multipliers y, which for inputs are g.
+
+- Each φ(v) − gᵀv is minimised by probing a few points, so the bound is evidence and no certificate.
+- The gradient in x, Σ Kᵀy, should vanish. What is left of it is *unbalanced*, and is charged for a
+  move of each entry by its *reach*: its typical size, or its distance from the data's centre.
+
+The multipliers of cones come from conic solvers, which keep them in the dual cone.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,25 +31,26 @@ from dccdf.numerics import Array, absolute_product, norm_inf, positive, rounding
 from dccdf.penalties.surrogates import Surrogate
 from dccdf.problem.atoms import Atom, Norms, SingularValues
 from dccdf.problem.composite import Composite
-from dccdf.problem.form import REACH, Form, Function
+from dccdf.problem.form import UNIT_UNCERTAINTY, Form, Function, Term
 from dccdf.problem.subproblem import Majorant, Multipliers, convexified
 
-#: The lengths of the probes, relative to the longest.
-STEPS = 4.0 ** -np.arange(9)
+#: The lengths of the probes relative to the longest, 1 to 4⁻⁸. One of them is within a factor of 2
+#: of any best step in that range, and so finds most of the decrease.
+PROBE_LENGTHS = 4.0 ** -np.arange(9)
 
 
-class Force(NamedTuple):
-    """One part yᵀ·rows(x) of a Lagrangian."""
+class DualBlock(NamedTuple):
+    """One summand yᵀ·rows(x) of a Lagrangian."""
 
     rows: Affine
     y: Array
-    #: Whether the rows are one norm's or one cone's inputs.
+    #: Whether the rows are the inputs of one norm or cone, and so share one size.
     is_pooled: bool = False
-    #: Whether y is given by the subproblem, as a cost or a tangent is, and is no multiplier.
-    is_given: bool = False
+    #: Whether y is data of the subproblem, as a cost or a tangent's slope is, and no multiplier.
+    is_data: bool = False
     #: Whether y belongs to inequalities, and so must not be negative.
-    is_signed: bool = False
-    #: For a norm's or another atom's inputs, about the largest that y could be.
+    is_nonnegative: bool = False
+    #: For an atom's inputs, about the largest that |y| could be.
     limit: Any = 0.0
     #: For a square's inputs, its second derivative.
     curvature: Any = 0.0
@@ -50,18 +61,19 @@ class Bound(NamedTuple):
 
     #: The multipliers times the constraints' values.
     constraints: float
+    #: How far the Lagrangian can fall from its value at x.
     descent: float
-    #: How much of those two may be rounding.
+    #: How much of `constraints` and `descent` may be rounding.
     rounding: float
-    #: How much of the descent is due to a slope in x.
+    #: How much of `descent` is due to the gradient in x.
     unbalanced: float
-    #: The further descent of the slope that the data's own errors could explain.
+    #: The further descent, left out of `descent`, from a gradient that errors in the data explain.
     excused: float
-    #: The sign of the slope in each entry whose forces are far from balance, and else 0.
+    #: The gradient's sign in each entry where it is far from cancelling, and else 0.
     unbalanced_signs: Array
-    forces: list[Force]
-    #: The sum of the absolute values of the forces on each entry.
-    magnitudes: Array
+    blocks: list[DualBlock]
+    #: Σ |K|ᵀ·|y|: the size that each entry of the gradient would have if nothing cancelled.
+    gradient_sizes: Array
 
 
 def dual_bound(
@@ -71,204 +83,272 @@ def dual_bound(
     majorant: Majorant | None,
     inputs: dict[Any, Array] | None = None,
 ) -> Bound:
-    """Bound the subproblem, or without a majorant the convex constraints alone.
+    """Bound the convex subproblem `majorant`, or if that is None, the convex constraints alone.
 
     An atom is probed around its `inputs`, if those are given, and else around its value at x.
     """
     lagrangian = _Lagrangian(form, x, multipliers, inputs or {})
-    lagrangian.add_linear(form.equalities, lagrangian.given(form.equalities))
-    lagrangian.add_linear(form.inequalities, lagrangian.given(form.inequalities).clip(0))
-    for cone in form.cones:
-        lagrangian.add_linear(cone.inputs, lagrangian.given(cone, cone.inputs), pooled=True)
-    lagrangian.add_function(form.convex, lagrangian.given(form.convex).clip(0))
-    if majorant is not None:
-        dc = lagrangian.given(form.dc_constraints).clip(0)
-        lagrangian.add_function(form.dc_constraints, dc)
-        lagrangian.add_function(form.objective, np.ones(1))
-        for index, (term, surrogate) in enumerate(
-            zip(form.terms, majorant.surrogates, strict=True)
-        ):
-            # A term of a constraint is weighted by that constraint's multiplier. Its surrogate is
-            # outer(atom(v)) − pull·v, in the atom's inputs v.
-            weight = 1.0 if term.coefficients is None else float(dc @ term.coefficients)
-            outer, pull = convexified(term, surrogate.scaled(weight), majorant.anchor)
-            if term in majorant.zero_prices:
-                outer = replace(outer, slope=outer.slope + majorant.zero_prices[term])
-            lagrangian.add_atom(term.argument, outer, pull)
-            if pull is not None:
-                lagrangian.add_force(Force(term.argument.inputs, -pull, is_given=True))
-            if term.coefficients is not None and majorant.anchor is not None:
-                change = term(x) - term(majorant.anchor.x)
-                lagrangian.constraints += weight * (majorant.values[index] + change)
+    lagrangian.add_convex_constraints()
     if majorant is None:  # a feasible point may lie as far out as any row suggests
-        return lagrangian.bound(fixed=np.zeros(x.size, dtype=bool), quantile=1.0)
+        return lagrangian.bound(is_fixed=np.zeros(x.size, dtype=bool), quantile=1.0)
+    lagrangian.add_majorant(majorant)
     # The integers of a subproblem are fixed: only its solver's search vouches for them.
-    return lagrangian.bound(fixed=form.integer, quantile=0.5)
+    return lagrangian.bound(is_fixed=form.integer, quantile=0.5)
 
 
 class _Lagrangian:
-    """Adds up a Lagrangian's parts around x."""
+    """Adds up a Lagrangian's summands around x."""
 
     def __init__(self, form: Form, x: Array, multipliers: Multipliers, inputs: Multipliers) -> None:
-        self._form, self._x, self._multipliers, self._inputs = form, x, multipliers, inputs
-        self.constraints = self._descent = 0.0
-        self._reach = np.maximum(form.scaling.unit, abs(x - form.scaling.centre))
-        #: The slope in x, the sum of its parts' absolute values, and the curvature over the reach.
-        self._slope, self._magnitudes, self._bending = np.zeros((3, x.size))
-        self._parts: list[Force] = []
+        self._form = form
+        self._x = x
+        self._multipliers = multipliers
+        self._inputs = inputs
+        self._reach = form.scaling.reach(x)
+        # The running sums, named as in `Bound`.
+        self._constraints = 0.0
+        self._descent = 0.0
+        self._blocks: list[DualBlock] = []
+        self._gradient = np.zeros(x.size)
+        self._gradient_sizes = np.zeros(x.size)
+        #: How far the squares' gradient moves, for each unit of relative error in their data.
+        self._gradient_sensitivity = np.zeros(x.size)
 
-    def given(self, key: Any, rows: Any = None) -> Array:
-        return self._multipliers.get(key, np.zeros(len(key if rows is None else rows)))
+    def add_convex_constraints(self) -> None:
+        form = self._form
+        y = self._multiplier(form.equalities, len(form.equalities))
+        self._add_affine_constraints(DualBlock(form.equalities, y))
+        y = self._multiplier(form.inequalities, len(form.inequalities)).clip(0)
+        self._add_affine_constraints(DualBlock(form.inequalities, y, is_nonnegative=True))
+        for cone in form.cones:
+            y = self._multiplier(cone, len(cone.inputs))
+            self._add_affine_constraints(DualBlock(cone.inputs, y, is_pooled=True))
+        y = self._multiplier(form.convex, len(form.convex)).clip(0)
+        self._add_nonlinear_constraints(form.convex, y)
 
-    def add_force(self, force: Force) -> None:
-        self._parts.append(force)
-        if force.y.any():
-            self._slope += force.rows.adjoint(force.y)
-            self._magnitudes += column_terms(force.rows, force.y)
+    def add_majorant(self, majorant: Majorant) -> None:
+        """Add the nonconvex constraints and the objective, as the subproblem convexifies them."""
+        form = self._form
+        dc_multipliers = self._multiplier(form.dc_constraints, len(form.dc_constraints)).clip(0)
+        self._add_nonlinear_constraints(form.dc_constraints, dc_multipliers)
+        self._add_block(DualBlock(form.objective.affine, np.ones(1), is_data=True))
+        self._add_atoms(form.objective, np.ones(1))
+        for index, term in enumerate(form.terms):
+            surrogate = majorant.surrogates[index]
+            if term.coefficients is None:
+                self._add_penalty(term, surrogate, majorant)
+                continue
+            weight = float(dc_multipliers @ term.coefficients)
+            self._add_penalty(term, surrogate.scaled(weight), majorant)
+            if majorant.anchor is not None:  # the point at which the surrogate touches the penalty
+                change = term(self._x) - term(majorant.anchor.x)
+                self._constraints += weight * (majorant.values[index] + change)
 
-    def add_linear(self, rows: Affine, y: Array, *, pooled: bool = False) -> None:
-        self.add_force(Force(rows, y, is_pooled=pooled, is_signed=rows is self._form.inequalities))
-        self.constraints += y @ rows(self._x)
+    def bound(self, is_fixed: Array, quantile: float) -> Bound:
+        """Return the bound if the fixed entries stay. `quantile` is passed to `_room`."""
+        form, sizes = self._form, self._gradient_sizes
+        # A gradient this small would vanish if the data were changed within its tolerance.
+        excusable = form.tolerance * sizes + form.precision * self._gradient_sensitivity
+        excused = np.minimum(abs(self._gradient), excusable) * ~is_fixed
+        unbalanced = np.maximum(abs(self._gradient) - excusable, 0) * ~is_fixed
+        # Where not even half the digits cancel, too small a unit may have hidden the entry from the
+        # solver. Its reach is then taken from its rows.
+        signs = np.sign(self._gradient) * (unbalanced > np.sqrt(form.tolerance) * sizes)
+        reach = self._reach.copy()
+        suspects = np.flatnonzero(signs)
+        if suspects.size:
+            reach[suspects] = np.maximum(reach[suspects], self._room(suspects, quantile))
+        unbalanced_descent = float(unbalanced @ reach)
+        return Bound(
+            constraints=float(self._constraints),
+            descent=self._descent + unbalanced_descent,
+            rounding=rounding_of(form.precision) * sizes @ (abs(self._x) + reach),
+            unbalanced=unbalanced_descent,
+            excused=float(excused @ reach),
+            unbalanced_signs=signs,
+            blocks=self._blocks,
+            gradient_sizes=sizes,
+        )
 
-    def add_function(self, rows: Function, y: Array) -> None:
-        is_objective = rows is self._form.objective
-        self.add_force(Force(rows.affine, y, is_given=is_objective, is_signed=not is_objective))
-        values = [self.add_atom(atom, Surrogate(C.T @ y)) for C, atom in rows.convex]
+    def _multiplier(self, key: Any, size: int) -> Array:
+        return self._multipliers.get(key, np.zeros(size))
+
+    def _add_block(self, block: DualBlock) -> None:
+        self._blocks.append(block)
+        if block.y.any():
+            self._gradient += block.rows.adjoint(block.y)
+            self._gradient_sizes += absolute_adjoint(block.rows, block.y)
+
+    def _add_affine_constraints(self, block: DualBlock) -> None:
+        self._add_block(block)
+        self._constraints += block.y @ block.rows(self._x)
+
+    def _add_nonlinear_constraints(self, rows: Function, y: Array) -> None:
+        self._add_block(DualBlock(rows.affine, y, is_nonnegative=True))
+        value_of_atoms = self._add_atoms(rows, y)
+        self._constraints += y @ rows.affine(self._x) + value_of_atoms
+
+    def _add_atoms(self, rows: Function, y: Array) -> float:
+        """Add the atoms of yᵀ·rows, and return their value at x."""
+        values = []
+        for C, atom in rows.convex:
+            g = self._multiplier(atom, len(atom.inputs))
+            values.append(self._add_convex_atom(atom, Surrogate(C.T @ y), g))
         for C, atom in rows.concave:  # linearised, so that its slope is part of the subproblem
-            self.add_force(Force(atom.inputs, self.given(atom, atom.inputs), is_given=True))
+            slope = self._multiplier(atom, len(atom.inputs))
+            self._add_block(DualBlock(atom.inputs, slope, is_data=True))
             values.append(_total(Surrogate(C.T @ y), atom, atom.inputs(self._x)))
-        if not is_objective:
-            self.constraints += y @ rows.affine(self._x) + sum(values)
+        return sum(values)
 
-    def add_atom(self, atom: Atom, outer: Surrogate, default: Array | None = None) -> float:
-        """Add Σ outer(atom), and return the value at x of the tangent that stands for it."""
-        rows, at_x = atom.inputs, atom.inputs(self._x)
-        v, reach = self._inputs.get(atom, at_x), rows.reach(self._reach)
-        probe = {Norms: _radial, SingularValues: _spectral}.get(type(atom), _directional)
-        g = self.given(atom, rows) if default is None else self._multipliers.get(atom, default)
-        g, gain = probe(atom, outer, v, g, reach)
-        self._descent += gain
-        force = Force(rows, g, is_pooled=atom.size < v.size)
-        if not isinstance(atom, Norms):
-            self.add_force(force._replace(limit=norm_inf(g)))
-        elif atom.degree == 1:
-            self.add_force(force._replace(limit=atom.repeated(outer.slope)))
+    def _add_penalty(self, term: Term, surrogate: Surrogate, majorant: Majorant) -> None:
+        """Add a penalty's surrogate, which in its atom's inputs v is Σ outer(atom(v)) − slope·v."""
+        atom = term.argument
+        outer, slope = convexified(term, surrogate, majorant.anchor)
+        if term in majorant.zero_prices:
+            outer = replace(outer, slope=outer.slope + majorant.zero_prices[term])
+        if slope is None:
+            self._add_convex_atom(atom, outer, self._multiplier(atom, len(atom.inputs)))
+        else:  # if the engine gives no multiplier, the two summands are taken to cancel
+            self._add_convex_atom(atom, outer, self._multipliers.get(atom, slope))
+            self._add_block(DualBlock(atom.inputs, -slope, is_data=True))
+
+    def _add_convex_atom(self, atom: Atom, outer: Surrogate, g: Array) -> float:
+        """Add φ = Σ outer(atom), and return the value at x of its tangent with the slope g."""
+        rows = atom.inputs
+        at_x = rows(self._x)
+        v = self._inputs.get(atom, at_x)
+        if isinstance(atom, Norms):
+            g, descent = _probe_norms(atom, outer, v, g, rows.reach(self._reach))
+        elif isinstance(atom, SingularValues):
+            g, descent = _probe_nuclear_norm(atom, outer, v, g)
         else:
-            self.add_force(force._replace(curvature=(curvature := 2 * atom.repeated(outer.slope))))
-            self._bending += column_terms(rows, curvature * self._data_size(rows))
+            descent = _probe_directions(atom, outer, v, g, rows.reach(self._reach))
+        self._descent += descent
+
+        is_pooled = atom.size < v.size
+        if not isinstance(atom, Norms):
+            self._add_block(DualBlock(rows, g, is_pooled, limit=norm_inf(g)))
+        elif atom.degree == 1:
+            self._add_block(DualBlock(rows, g, is_pooled, limit=atom.repeated(outer.slope)))
+        else:
+            curvature = 2 * atom.repeated(outer.slope)
+            self._add_block(DualBlock(rows, g, is_pooled, curvature=curvature))
+            self._gradient_sensitivity += absolute_adjoint(rows, curvature * self._data_size(rows))
         return _total(outer, atom, v) + g @ (at_x - v)
 
     def _data_size(self, rows: Affine) -> Array:
-        """Return the size of the rows' terms, which does not grow with x beyond the data's."""
+        """Return the size of the rows' summands, which does not grow with x beyond the data's."""
         centre, unit = self._form.scaling
-        reach = np.minimum(self._reach, REACH * unit)
+        reach = np.minimum(self._reach, UNIT_UNCERTAINTY * unit)
         if rows.is_operator:
             return abs(rows(centre)) + abs(rows.matrix @ np.clip(self._x - centre, -reach, reach))
         return rows.reach(reach)
 
-    def bound(self, fixed: Array, quantile: float) -> Bound:
-        form, magnitudes, reach = self._form, self._magnitudes, self._reach.copy()
-        # A slope this small would vanish if the data were changed within its tolerance.
-        excused = form.tolerance * magnitudes + form.precision * self._bending
-        unbalanced = np.maximum(abs(self._slope) - excused, 0) * ~fixed
-        # Where a larger share is unbalanced, the scaling may have hidden the entry from the solver.
-        loose = np.sign(self._slope) * (unbalanced > np.sqrt(form.tolerance) * magnitudes)
-        if (own := np.flatnonzero(loose)).size:
-            reach[own] = np.maximum(reach[own], self._room(own, quantile))
-        rounding = rounding_of(form.precision) * magnitudes @ (abs(self._x) + reach)
-        fall = float(unbalanced @ reach)
-        return Bound(
-            constraints=float(self.constraints),
-            descent=self._descent + fall,
-            rounding=rounding,
-            unbalanced=fall,
-            excused=float(np.minimum(abs(self._slope), excused) * ~fixed @ reach),
-            unbalanced_signs=loose,
-            forces=self._parts,
-            magnitudes=magnitudes,
-        )
-
     def _room(self, entries: Array, quantile: float) -> Array:
-        """Return how far each entry can move before a share of its rows change by their own size.
+        """Return how far each entry can move, going by the rows that it is in and by its bounds.
 
-        The inputs of a norm or a cone are pooled: they are as large as the largest of them.
+        Each row gives the distance size/|coefficient|, at which it changes by its own size. Of an
+        entry's distances, the `quantile` is taken. Pooled rows are as large as the largest of them.
         """
-        form, x, count = self._form, self._x, entries.size
-        # Each column gets a distance of 0 too, so that none is left without any.
-        columns, distances = [np.arange(count)], [np.zeros(count)]
-        for rows, _, pooled, *_ in self._parts:
-            if len(rows) and not rows.is_operator and rows is not form.objective.affine:
-                sizes = abs(rows(x)) + rows.absolute.matrix @ abs(x - form.scaling.centre)
-                M = sp.coo_array(rows.absolute.matrix[:, entries])
-                columns.append(M.col)
-                distances.append(
-                    (sizes.max() if pooled else sizes[M.row]) / positive(M.data, np.inf)
-                )
-        owners, distance = np.concatenate(columns), np.concatenate(distances)
-        counts = np.bincount(owners)  # from which follows the place of each column's quantile
-        places = np.cumsum(counts) - counts + np.minimum(quantile * counts, counts - 1).astype(int)
-        room = distance[np.lexsort((distance, owners))][places]
-        return np.minimum(room, (form.bounds.upper - form.bounds.lower)[entries])
+        form, x = self._form, self._x
+        # Each entry gets a distance of 0 too, so that none is left without any.
+        column_lists = [np.arange(entries.size)]
+        distance_lists = [np.zeros(entries.size)]
+        for block in self._blocks:
+            rows = block.rows
+            if not len(rows) or rows.is_operator or rows is form.objective.affine:
+                continue
+            row_sizes = abs(rows(x)) + rows.absolute.matrix @ abs(x - form.scaling.centre)
+            M = sp.coo_array(rows.absolute.matrix[:, entries])
+            sizes = row_sizes.max() if block.is_pooled else row_sizes[M.row]
+            column_lists.append(M.col)
+            distance_lists.append(sizes / positive(M.data, np.inf))
+        columns = np.concatenate(column_lists)
+        distances = np.concatenate(distance_lists)
+        sorted_by_column = distances[np.lexsort((distances, columns))]
+        counts = np.bincount(columns)
+        starts = np.cumsum(counts) - counts
+        ranks = np.minimum(quantile * counts, counts - 1).astype(int)
+        widths = form.bounds.upper - form.bounds.lower
+        return np.minimum(sorted_by_column[starts + ranks], widths[entries])
 
 
-def column_terms(rows: Affine, y: Array) -> Array:
+def absolute_adjoint(rows: Affine, y: Array) -> Array:
     """Return |K|ᵀ·|y| for the rows' matrix K, or for an operator a measured lower bound on that."""
     return absolute_product(rows.adjoint, y) if rows.is_operator else rows.absolute.adjoint(abs(y))
 
 
-def _radial(atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array) -> tuple[Array, float]:
-    """Return g, no steeper than the atom can be, and how far Σ outer(atom(v)) − g·v can fall."""
-    length, force, far = atom.lengths(v), atom.lengths(g), atom.lengths(reach)
+def _probe_norms(
+    atom: Norms, outer: Surrogate, v: Array, g: Array, reach: Array
+) -> tuple[Array, float]:
+    """Return g, cut to the atom's steepest slope, and how far Σ outer(atom(v)) − g·v can fall.
 
-    def cost(t: Array) -> Array:
+    Each group of v is best aligned with its group of g, which leaves its length t to be chosen.
+    """
+    v_norms, g_norms = atom.lengths(v), atom.lengths(g)
+
+    def phi(t: Array) -> Array:
         return outer(t if atom.degree == 1 else t**2)
 
-    trials = [0 * length]
-    if atom.degree == 1 and outer.curvature is None and outer.gain is None and not outer.hinges:
-        limited = np.minimum(force, outer.slope)
-        g, force = g * atom.repeated(limited / positive(force)), limited
+    trials = [0 * v_norms]
+    is_outer_linear = outer.curvature is None and outer.gain is None and not outer.hinges
+    if atom.degree == 1 and is_outer_linear:  # with ‖g‖ ≤ slope, the minimum is at t = 0
+        cut_norms = np.minimum(g_norms, outer.slope)
+        g = g * atom.repeated(cut_norms / positive(g_norms))
+        g_norms = cut_norms
     else:
-        trials += [t for step in STEPS for t in (length + step * far, length * (1 - step))]
-    least = cost(length) - force * length
+        reach_norms = atom.lengths(reach)
+        for length in PROBE_LENGTHS:
+            trials += [v_norms + length * reach_norms, v_norms * (1 - length)]
+    least = phi(v_norms) - g_norms * v_norms
     for t in trials:
-        least = np.minimum(least, cost(t) - force * t)
-    return g, float((cost(length) - least).sum() - g @ v)
+        least = np.minimum(least, phi(t) - g_norms * t)
+    return g, float((phi(v_norms) - least).sum() - g @ v)
 
 
-def _spectral(atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array) -> tuple[Array, float]:
-    """The same for a multiple of the nuclear norm, whose subgradients have no larger a norm."""
+def _probe_nuclear_norm(
+    atom: SingularValues, outer: Surrogate, v: Array, g: Array
+) -> tuple[Array, float]:
+    """Return g, cut to a spectral norm of w, and how far w·‖v‖_* − g·v then falls: to 0 at 0."""
     left, values, right = svd(atom.matrix(g))
     g = atom.vector(left * np.minimum(values, outer.slope) @ right)
     return g, float(outer(atom.value(v)).sum() - g @ v)
 
 
-def _directional(
-    atom: Any, outer: Surrogate, v: Array, g: Array, reach: Array
-) -> tuple[Array, float]:
-    """Return g, and how far Σ outer(atom(v)) − g·v falls along a few directions."""
+def _probe_directions(atom: Atom, outer: Surrogate, v: Array, g: Array, reach: Array) -> float:
+    """Return how far Σ outer(atom(v)) − g·v falls along a few directions, within the domain."""
 
-    def cost(point: Array) -> float:
+    def value_at(point: Array) -> float:
         with np.errstate(all="ignore"):
             return float(np.nan_to_num(outer(atom.value(point)).sum() - g @ point, nan=np.inf))
 
-    start = lowest = cost(v)
+    start = lowest = value_at(v)
     for direction in _directions(atom, outer, v, g, reach):
-        for step in STEPS:
-            trial = v + step * direction
-            if -np.finfo(float).max < (value := cost(trial)) < lowest and atom.is_inside(trial):
+        for length in PROBE_LENGTHS:
+            trial = v + length * direction
+            value = value_at(trial)
+            is_finite = value > -np.finfo(float).max  # which is what `nan_to_num` makes of −∞
+            if is_finite and value < lowest and atom.is_inside(trial):
                 lowest = value
-    return g, start - lowest
+    return start - lowest
 
 
 def _directions(atom: Atom, outer: Surrogate, v: Array, g: Array, reach: Array) -> Iterator[Array]:
-    """The origin shows the whole gap of a norm, and the gradient that of a smooth atom."""
+    """Yield the way to 0, which shows a norm's whole gap, and steepest descents for a smooth atom.
+
+    Those are in two diagonal metrics: the inputs' reach, and their own absolute values.
+    """
     yield -v
-    if isinstance(atom, Composite):
-        with suppress(NotImplementedError):
-            if (jacobian := atom.jacobian(v)) is not None:
-                downhill = g - jacobian.T @ outer.derivative(atom.value(v))
-                for metric in (reach, abs(v)):
-                    yield metric**2 * downhill / positive(abs(metric * downhill).max())
+    if not isinstance(atom, Composite):
+        return
+    try:
+        jacobian = atom.jacobian(v)
+    except NotImplementedError:
+        return
+    if jacobian is not None:
+        downhill = g - jacobian.T @ outer.derivative(atom.value(v))
+        for metric in (reach, abs(v)):
+            yield metric**2 * downhill / positive(abs(metric * downhill).max())
 
 
 def _total(outer: Surrogate, atom: Atom, v: Array) -> float:

@@ -1,8 +1,13 @@
-"""Whether a point meets the constraints as the caller wrote them, in the caller's units.
+"""Judge whether a point meets the constraints as the caller wrote them, in the caller's units.
 
-A constraint may be violated by `tolerance` times the size of its terms. For those, each entry is
-capped at |centre| + REACH·unit, so the allowance rests on the data and does not grow with the
-point. Else a constant or a penalty, which stays bounded, would vanish beside a large x.
+The caller's own CVXPY expressions are evaluated, so that no error in reading them into the standard
+form can make a point look feasible. A constraint may be violated by
+
+    tolerance·(the size of its summands + ABSOLUTE_SIZE_FLOOR) + their rounding.
+
+For that size, each entry of x is capped at |centre| + UNIT_UNCERTAINTY·unit, where the *centre* and
+the *unit* are its location and spread as estimated from the data. So the allowance does not grow
+with the point. Else a constant or a penalty, which stays bounded, would vanish beside a large x.
 """
 
 from collections.abc import Iterator
@@ -16,24 +21,24 @@ from dccdf.cones import cone_violation
 from dccdf.expressions import Evaluation, brief
 from dccdf.numerics import ROUNDING, Array, norm_inf, rounding_of
 from dccdf.problem.composite import spectrum_of
-from dccdf.problem.form import REACH
+from dccdf.problem.form import ABSOLUTE_SIZE_FLOOR, UNIT_UNCERTAINTY
 from dccdf.problem.model import Model
 
-#: Where terms vanish, they are taken to have this size, in the caller's units.
-FLOOR = 1e-2
-#: A penalty is lost among a constraint's other terms if their rounding is this share of it.
-LOST = 1e-2
-#: The random steps that measure a nonconvex constraint's sensitivity.
-SAMPLES = 6
-#: The factor by which the largest of them may fall short of the worst case, besides √size.
-SHORTFALL = 6.0
+#: The largest (rounding of a constraint)/(its penalty) at which the penalty can be judged. It
+#: leaves the penalty two digits.
+MAX_PENALTY_ROUNDING = 1e-2
+#: The random steps that measure a nonconvex constraint's sensitivity. Each evaluates the model.
+SENSITIVITY_SAMPLES = 6
+#: A safety factor on the largest change that those steps show, which may be small by chance.
+SENSITIVITY_MARGIN = 6.0
 
 
 class Feasibility:
-    """Measures the violations of one model."""
+    """Measures the violations of one model. Below, `at` evaluates its expressions at x."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._form = model, model.form
+        self._model = model
+        self._form = model.form
 
     def violations(self, at: Evaluation) -> Iterator[tuple[Any, list[Any], Array]]:
         """Yield each condition, with the expressions that set its tolerance, and its violation."""
@@ -45,14 +50,17 @@ class Feasibility:
                 yield f"{variable.name()}'s attribute {name}", [], abs(distance)
 
     def fault(self, x: Array, at: Evaluation) -> str:
-        """Return what x violates by more than is allowed, or "". `at` has the values there."""
-        near = None
+        """Return what x violates by more than is allowed, or ""."""
+        near_data = None  # seldom needed, and so computed on demand
+        floor = ABSOLUTE_SIZE_FLOOR * self._form.tolerance
         for stated, arguments, violation in self.violations(at):
-            excess = np.where(violation < np.inf, violation - FLOOR * self._form.tolerance, np.nan)
+            # An infinite violation becomes NaN, which not even an infinite allowance covers.
+            excess = np.where(violation < np.inf, violation - floor, np.nan)
             if (excess <= 0).all():
                 continue
-            near = near or self._near_the_data(x)
-            if not (excess <= self._allowed(stated, arguments, x, at, near)).all():
+            if near_data is None:
+                near_data = self._near_the_data(x)
+            if not (excess <= self._allowed(stated, arguments, x, at, near_data)).all():
                 return f"{brief(stated)} is violated by {norm_inf(violation):.1e}"
         return self._big_m_fault(x) if self._form.integer.any() else ""
 
@@ -61,30 +69,35 @@ class Feasibility:
         form = self._form
         if not len(form.dc_constraints):
             return ""
-        parts = (t.coefficients * t(x) for t in form.terms if t.coefficients is not None)
-        penalties = sum(parts, np.zeros(len(form.dc_constraints)))
+        penalties = np.zeros(len(form.dc_constraints))
+        for term in form.terms:
+            if term.coefficients is not None:
+                penalties += term.coefficients * term(x)
         rounding = ROUNDING * form.dc_constraints.variation(x, abs(x))
-        is_lost = (penalties > 0) & (rounding > LOST * penalties)
-        if (is_lost & (form.rows("dc_constraints", x) > -rounding)).any():
+        is_lost = (penalties > 0) & (rounding > MAX_PENALTY_ROUNDING * penalties)
+        may_be_active = form.rows("dc_constraints", x) > -rounding
+        if (is_lost & may_be_active).any():
             return "the point is so large that a constraint's penalty is lost in rounding"
         return ""
 
     def _allowed(
-        self, stated: Any, arguments: list[Any], x: Array, at: Evaluation, near: Evaluation
+        self, stated: Any, arguments: list[Any], x: Array, at: Evaluation, near_data: Evaluation
     ) -> Array:
+        """Return a condition's allowed violation: by entry, or for a cone as one number."""
         by_entry = isinstance(stated, cp.constraints.Inequality | cp.constraints.Equality)
 
-        def error(values: Evaluation, share: float) -> Any:
-            errors = (np.nan_to_num(values.error(a, share), posinf=0.0) for a in arguments)
+        def propagated(values: Evaluation, relative_error: float) -> Any:
+            """Return how far the arguments move if each of their leaves has a relative error."""
+            errors = (np.nan_to_num(values.error(a, relative_error), posinf=0.0) for a in arguments)
             return sum(errors if by_entry else map(norm_inf, errors))
 
-        allowed = error(near, self._form.tolerance)
-        if by_entry and not stated.is_dcp():
+        allowed = propagated(near_data, self._form.tolerance)
+        if by_entry and not stated.is_dcp():  # its summands may cancel, and so overstate its size
             allowed = np.fmin(allowed, self._sensitivity(stated, x, at))
-        return allowed + error(at, rounding_of(self._form.precision))
+        return allowed + propagated(at, rounding_of(self._form.precision))
 
     def _near_the_data(self, x: Array) -> Evaluation:
-        """Return the values at which the terms of the constraints are measured."""
+        """Return the values at which the summands of the constraints are measured."""
         model, form = self._model, self._form
         values = model.values(self._clipped(x))
         # A first-order engine, or a singular value, resolves no entry finer than a typical one.
@@ -95,39 +108,50 @@ class Feasibility:
 
     def _clipped(self, x: Array) -> Array:
         centre, unit = self._form.scaling
-        radius = abs(centre) + REACH * unit
+        radius = abs(centre) + UNIT_UNCERTAINTY * unit
         return np.clip(x, -radius, radius)
 
     def _sensitivity(self, stated: Any, x: Array, at: Evaluation) -> Array:
-        """Estimate how far a constraint moves with the variables' errors. Its terms may cancel."""
-        model, rng = self._model, np.random.default_rng(0)
+        """Estimate the most that a constraint moves if each entry of x is off by the tolerance."""
+        model = self._model
+        rng = np.random.default_rng(0)
         error = self._form.tolerance * (abs(x) + self._form.scaling.unit)
-        points = (x + error * rng.standard_normal(x.size) for _ in range(SAMPLES))
-        moved = (model.evaluation(model.values(point)) for point in points)
-        changes = [abs(near.value(stated.expr) - at.value(stated.expr)) for near in moved]
-        return SHORTFALL * np.sqrt(x.size) * np.max(changes, axis=0)
+        changes = []
+        for _ in range(SENSITIVITY_SAMPLES):
+            moved = model.evaluation(model.values(x + error * rng.standard_normal(x.size)))
+            changes.append(abs(moved.value(stated.expr) - at.value(stated.expr)))
+        # A random step shows the 2-norm of gradient·error. The worst case is its 1-norm, which is
+        # at most √n times as large.
+        return SENSITIVITY_MARGIN * np.sqrt(x.size) * np.max(changes, axis=0)
 
     def _big_m_fault(self, x: Array) -> str:
-        """Whole entries are exact, so in x ≤ M − M·b at b = 1 the size of M is no excuse."""
-        form, whole = self._form, self._form.integer
-        sizes = form.sizes(x, (abs(self._clipped(x)) + form.scaling.unit) * ~whole, x * whole)
-        rounding = rounding_of(form.precision) * form.sizes(x, abs(x), 0 * x)
+        """Judge the constraints again, with the integers taken for exact constants.
+
+        In x ≤ M − M·b at b = 1, the size of M then excuses no violation.
+        """
+        form, is_integer = self._form, self._form.integer
+        continuous_sizes = (abs(self._clipped(x)) + form.scaling.unit) * ~is_integer
+        sizes = form.sizes(x, continuous_sizes, origin=x * is_integer)
+        rounding = rounding_of(form.precision) * form.sizes(x, abs(x), origin=0 * x)
         excesses = form.excesses(x)
-        if (excesses <= form.tolerance * (sizes + FLOOR) + rounding).all():
+        if (excesses <= form.tolerance * (sizes + ABSOLUTE_SIZE_FLOOR) + rounding).all():
             return ""
         return f"at these integers a constraint is violated by {norm_inf(excesses):.1e}"
 
 
 def _attribute_distances(variable: cp.Variable, value: Array) -> Iterator[tuple[str, Array]]:
     """Yield how far a value is from each attribute that `Variable.domain` leaves out."""
-    for name in (
-        name for name, given in variable.attributes.items() if given is not None and given
-    ):
-        if name in ("integer", "boolean"):
-            nearest = value.round().clip(*((0, 1) if name == "boolean" else (-np.inf, np.inf)))
-            yield name, (value - nearest)[api.pattern(variable, name)]
-        elif name in ("symmetric", "hermitian", "PSD", "NSD"):
-            yield name, value - (value if name == "symmetric" else value.conj()).swapaxes(-1, -2)
+    for name, setting in variable.attributes.items():
+        if not setting:
+            continue
+        if name == "integer":
+            yield name, (value - value.round())[api.pattern(variable, name)]
+        elif name == "boolean":
+            yield name, (value - value.round().clip(0, 1))[api.pattern(variable, name)]
+        elif name == "symmetric":
+            yield name, value - value.swapaxes(-1, -2)
+        elif name in ("hermitian", "PSD", "NSD"):
+            yield name, value - value.conj().swapaxes(-1, -2)
         elif name == "diag":
             yield name, value * (1 - np.eye(value.shape[-1]))
         elif name == "sparsity":

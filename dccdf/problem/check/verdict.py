@@ -1,8 +1,17 @@
 """The check that stands between every engine and "converged", "infeasible" and "unbounded".
 
-It evaluates the caller's own expression trees, in the caller's units. An engine's multipliers, and
-the form that they refer to, are only a proposed proof: `duality` verifies the proof, and the form
-must agree with the trees at random points.
+| claim | evidence |
+|---|---|
+| converged | x is feasible, and the last convex subproblem has a small duality gap at x |
+| infeasible | multipliers combine the constraints into one that no x meets (a Farkas certificate) |
+| unbounded | the objective keeps falling along a *ray* of feasible points |
+
+The check evaluates the caller's own expression trees, in the caller's units. The engines solve the
+*form*, the standard problem that was read from those trees. So their multipliers are only a
+proposed proof: `duality.py` verifies it, and the form must agree with the trees at a random point.
+
+The *loss* is the objective without its penalties. An entry's *centre* and *unit* are its location
+and spread, as estimated from the data.
 """
 
 from collections import defaultdict
@@ -16,25 +25,33 @@ from dccdf.expressions import Evaluation, brief
 from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
 from dccdf.problem.check.duality import Bound, dual_bound
 from dccdf.problem.check.faint_costs import revealing_units
-from dccdf.problem.check.feasibility import FLOOR, Feasibility
+from dccdf.problem.check.feasibility import Feasibility
 from dccdf.problem.check.rays import Ray
 from dccdf.problem.check.rebalancing import cost_of_balance, survives_balance
+from dccdf.problem.form import ABSOLUTE_SIZE_FLOOR
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant, Multipliers, Solution
 
-#: A point is optimal if the duality gap is this many tolerances of the objective's terms.
+#: The allowed duality gap is GAP·tolerance·(objective's size). It is above 1 because the gap adds
+#: up the errors of feasibility, of stationarity and of complementarity.
 GAP = 10.0
-#: However large the point and the multipliers are, rounding excuses no more tolerances than this.
-MAX_ROUNDING = 100.0
-#: A slope that the data's errors could explain is excused, unless it is worth this share of those
-#: terms. Far out along a ray, it is worth them all.
-MAX_EXCUSED = 1e-2
-#: A proof of infeasibility must hold this many times as far out as the data suggests.
+#: Rounding excuses a gap of at most MAX_ROUNDING_TOLERANCES·tolerance·(objective's size). Without
+#: a cap, a huge point or huge multipliers would excuse any gap.
+MAX_ROUNDING_TOLERANCES = 100.0
+#: The largest (descent that errors in the data could explain)/(objective's size) that is left out
+#: of the gap. Far out on an unbounded ray that ratio is about 1, and the point must not pass.
+MAX_EXCUSED_DESCENT = 1e-2
+#: A proof of infeasibility must hold for x up to FAR units away, since units are only estimates.
 FAR = 1e3
-#: The relative size of the random steps at which the form and the trees are compared.
-PROBE = 1e-2
-#: Their objectives may differ by this share at the answer, where they round small entries apart.
-MISMATCH = 1e-4
+#: The step, in units, to the random point at which the form and the trees are compared. It leaves
+#: the zeros that could hide a wrong coefficient, and seldom leaves a domain.
+COMPARISON_STEP = 1e-2
+#: The relative difference allowed between the form's and the trees' objectives at the answer. It is
+#: loose, because they differ in which small entries they round to zero.
+OBJECTIVE_MISMATCH = 1e-4
+#: The relative error in the trees' leaves that may explain a difference at the random point. It is
+#: well above rounding, because the form multiplies and sums in another order.
+READING_ERROR = 1e3 * ROUNDING
 
 
 class Verdict(NamedTuple):
@@ -44,15 +61,16 @@ class Verdict(NamedTuple):
     fault: str = ""
     #: The duality gap that was allowed.
     allowed: float = 0.0
-    #: If some costs are too faint to have been judged, the units in which a solver would see them.
+    #: If some slopes were too small to be judged, the units in which a solver would see them.
     revealing_units: Array | None = None
 
 
 class Check:
-    """Judges what the engines claim about one model."""
+    """Judges what the engines claim about one model. Below, `at` evaluates its trees at a point."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._tolerance = model, model.form.tolerance
+        self._model = model
+        self._tolerance = model.form.tolerance
         self._feasibility = Feasibility(model)
 
     def measure(self, x: Array) -> tuple[float, float]:
@@ -73,44 +91,52 @@ class Check:
         `slack` is the relative gap that the caller's own limit on the step allows.
         """
         form, at = self._model.form, self._at(x)
-        if violated := self._feasibility.fault(x, at) or self._feasibility.doubt(x):
-            return Verdict(violated)
-        value = self._model.sign * at.value(self._model.problem.objective.expr).item()
+        if fault := self._feasibility.fault(x, at) or self._feasibility.doubt(x):
+            return Verdict(fault)
+        value = self._minimised_value(at)
         if not np.isfinite(value):
             return Verdict("the objective is not finite there")
         if not form.has_objective:
             return Verdict()
-        bound, size = dual_bound(form, x, multipliers, majorant), self._objective_size(x, at)
+
+        bound = dual_bound(form, x, multipliers, majorant)
+        size = self._objective_size(x, at)
         allowed = self._allowed_gap(bound, size, slack)
         gap = abs(bound.constraints) + bound.descent
-        if bound.excused > MAX_EXCUSED * (size + form.loss_size):
+        if bound.excused > MAX_EXCUSED_DESCENT * (size + form.loss_size):
             gap += bound.excused
+        # A first-order engine leaves a gradient, which ill-conditioning can turn into a large gap.
         if gap <= allowed and (form.is_large or form.has_operators):
-            gap = max(gap, cost_of_balance(bound.forces, x, size))
+            gap = max(gap, cost_of_balance(bound.blocks, x, size))
         if not gap <= allowed:
             return Verdict(f"the duality gap is {gap:.1e}, on an objective of size {size:.1e}")
-        if not abs(form.value(x) - value) <= allowed + MISMATCH * size + ROUNDING * abs(value):
+
+        allowed_mismatch = allowed + OBJECTIVE_MISMATCH * size + ROUNDING * abs(value)
+        if not abs(form.value(x) - value) <= allowed_mismatch:
             return Verdict("the objective has another value there")
-        misread = self._misreading(x, multipliers, objective=True)
-        return Verdict(misread, allowed, revealing_units(form, x, bound, allowed))
+        near = self._random_point_near(x)
+        at_near = self._at(near)
+        fault = self._misread_objective(near, at_near)
+        fault = fault or self._misread_constraint(near, at_near, multipliers)
+        return Verdict(fault, allowed, revealing_units(form, x, bound, allowed))
 
     def proves_infeasible(self, proof: Solution) -> bool:
         """Return whether the multipliers combine the constraints into one that no x meets."""
         form, multipliers = self._model.form, proof.multipliers()
         bound = dual_bound(form, proof.x, multipliers, None, proof.inputs)
         margin = bound.constraints - FAR * bound.descent - bound.rounding
-        return bool(
-            margin > 0
-            and survives_balance(bound.forces, proof.x, margin, form.precision)
-            and not self._misreading(proof.x, multipliers, objective=False)
-        )
+        if not (margin > 0 and survives_balance(bound.blocks, proof.x, margin, form.precision)):
+            return False
+        near = self._random_point_near(proof.x)
+        return not self._misread_constraint(near, self._at(near), multipliers)
 
     def proves_unbounded(self, ray: Ray) -> bool:
         """Return whether the points are feasible, and their objective falls like −log or faster."""
         if any(map(self.infeasibility, ray.points)):
             return False
-        values = self._model.sign * np.array([self.measure(x)[0] for x in ray.points])
-        if values[-1] == -np.inf:  # as for log(0), but only with no domain violated at all
+        values = np.array([self._minimised_value(self._at(x)) for x in ray.points])
+        if values[-1] == -np.inf:
+            # That is a true value, as of log(0), only if no domain is violated even slightly.
             stated = set(map(id, self._model.problem.constraints))
             violations = self._feasibility.violations(self._at(ray.points[-1]))
             return all(
@@ -127,78 +153,102 @@ class Check:
         objective = self._model.problem.objective.expr
         for x in ray.beyond():
             at = self._at(x)
-            value = self._model.sign * at.value(objective).item()
-            if value - at.error(objective, ROUNDING).item() > last_value:
+            if self._minimised_value(at) - at.error(objective, ROUNDING).item() > last_value:
                 return True
         return False
 
     def _at(self, x: Array) -> Evaluation:
         return self._model.evaluation(self._model.values(x))
 
+    def _minimised_value(self, at: Evaluation) -> float:
+        """Return the stated objective, negated if it is maximised."""
+        return self._model.sign * at.value(self._model.problem.objective.expr).item()
+
     def _allowed_gap(self, bound: Bound, size: float, slack: float) -> float:
-        loss_size = self._model.form.loss_size
-        floor = GAP * FLOOR * self._tolerance * min(loss_size or 1.0, 1.0)
-        rounding = min(bound.rounding, MAX_ROUNDING * self._tolerance * (size + loss_size))
-        return max(GAP * self._tolerance, slack) * size + floor + rounding
+        """Return a relative gap, plus a floor for an objective that vanishes, plus rounding."""
+        tolerance, loss_size = self._tolerance, self._model.form.loss_size
+        relative = max(GAP * tolerance, slack) * size
+        # The floor shrinks with a small loss, which it would otherwise swamp.
+        floor = GAP * ABSOLUTE_SIZE_FLOOR * tolerance * min(loss_size or 1.0, 1.0)
+        rounding = min(bound.rounding, MAX_ROUNDING_TOLERANCES * tolerance * (size + loss_size))
+        return relative + floor + rounding
 
     def _objective_size(self, x: Array, at: Evaluation) -> float:
         """Return the size against which the gap is judged, which no added constant can inflate.
 
-        It has the nonlinear terms' absolute values, and the affine part as measured from the
+        It has the nonlinear summands' absolute values, and the affine part as measured from the
         centre. So that it is not 0 at x = 0, it also has each penalty on one typical entry.
         """
-        form, size, pending = self._model.form, 0.0, [self._model.problem.objective.expr]
+        form = self._model.form
+        size = 0.0
+        pending = [self._model.problem.objective.expr]
         while pending:
-            if (node := pending.pop()).is_affine():
+            node = pending.pop()
+            if node.is_affine():
                 continue
             if isinstance(node, api.AddExpression | api.NegExpression):
                 pending += node.args
             else:
                 size += abs(at.value(node)).item()
-        linear, (centre, unit) = form.objective.affine, form.scaling
-        size += min(abs(linear(x)), abs(linear(x) - linear(centre))).item()
-        size += linear.reach(np.minimum(unit, abs(x - centre))).item()
+        affine = form.objective.affine
+        centre, unit = form.scaling
+        size += min(abs(affine(x)), abs(affine(x) - affine(centre))).item()
+        # The affine part's summands may cancel at x, so their typical size is added.
+        size += affine.reach(np.minimum(unit, abs(x - centre))).item()
         terms = (term for term in form.terms if term.coefficients is None)
         return size + sum(norm_inf(t.weights) * min(t.penalty.cdf(t.size), 1.0) for t in terms)
 
-    def _misreading(self, x: Array, multipliers: Multipliers, *, objective: bool) -> str:
-        """Compare the Lagrangians of the form and of the trees, at a random point near x.
+    def _random_point_near(self, x: Array) -> Array:
+        """Return a point within the bounds, with the same integers, at which to compare values."""
+        form = self._model.form
+        unit = form.scaling.unit * ~form.integer
+        near = x + COMPARISON_STEP * unit * np.random.default_rng(0).uniform(-1, 1, x.size)
+        return self._model.completed(form.bounds.clip(near))
 
-        A row of the form may lie below the stated one, as x ≤ 1 does for |x| ≤ 1.
+    def _misread_objective(self, x: Array, at: Evaluation) -> str:
+        """Return a fault if the form's objective differs from the stated one at x, or else ""."""
+        in_form = self._model.form.value(x)
+        difference = abs(in_form - self._minimised_value(at))
+        if _exceeds_error(difference, abs(in_form), at, self._model.problem.objective.expr, 1.0):
+            return "the objective was misread"
+        return ""
+
+    def _misread_constraint(self, x: Array, at: Evaluation, multipliers: Multipliers) -> str:
+        """Return a fault if a constraint adds more to the form's Lagrangian than as stated, or "".
+
+        It may add less: a row of the form may lie below the stated one, as x ≤ 1 does for |x| ≤ 1,
+        and a lower bound is then still valid.
         """
         model, form = self._model, self._model.form
-        spread = form.scaling.unit * ~form.integer
-        near = x + PROBE * spread * np.random.default_rng(0).uniform(-1, 1, x.size)
-        near = model.completed(np.clip(near, form.bounds.lower, form.bounds.upper))
-        at, duals = self._at(near), model.duals(multipliers)
-        stated = model.problem.objective.expr
-        ours, theirs = form.value(near), model.sign * at.value(stated).item()
-        if objective and _exceeds_error(abs(ours - theirs), abs(ours), at, stated, 1.0):
-            return "the objective was misread"
-        products = {
-            name: multipliers[rows] * form.rows(name, near)
-            for name in ("equalities", "inequalities", "convex", "dc_constraints")
-            if (rows := getattr(form, name)) in multipliers
-        }
-        read = defaultdict(list)
-        for place, block, first, entries, _ in model.links:
-            if block in products:
-                read[place].append(products[block][first : first + entries.size])
-        for place, parts in read.items():
-            constraint, (dual,), own = (
-                model.problem.constraints[place],
-                duals[place],
-                np.hstack(parts),
-            )
+        products = {}  # multiplier × value, for the rows of each of the form's fields
+        for name in ("equalities", "inequalities", "convex", "dc_constraints"):
+            rows = getattr(form, name)
+            if rows in multipliers:
+                products[name] = multipliers[rows] * form.rows(name, x)
+        by_constraint = defaultdict(list)
+        for link in model.links:
+            if link.block in products:
+                linked_rows = slice(link.first, link.first + link.entries.size)
+                by_constraint[link.place].append(products[link.block][linked_rows])
+
+        duals = model.duals(multipliers)
+        for place, its_products in by_constraint.items():
+            constraint = model.problem.constraints[place]
+            (dual,) = duals[place]
+            in_form = np.hstack(its_products)
             sign = -1 if isinstance(constraint, cp.constraints.NonNeg) else 1
-            theirs = sign * np.vdot(dual, np.where(dual != 0, at.value(constraint.expr), 0)).real
-            if _exceeds_error(own.sum() - theirs, norm_inf(own), at, constraint.expr, abs(dual)):
+            values = np.where(dual != 0, at.value(constraint.expr), 0)  # avoids 0·∞
+            excess = in_form.sum() - sign * np.vdot(dual, values).real
+            if _exceeds_error(excess, norm_inf(in_form), at, constraint.expr, abs(dual)):
                 return f"{brief(constraint)} was misread"
         return ""
 
 
 def _exceeds_error(excess: float, size: float, at: Evaluation, stated: Any, weights: Any) -> bool:
-    """Return whether an excess is above the tolerance and the rounding of `stated`. NaN is not."""
+    """Return whether an excess is above both FEASIBLE·size and the error of Σ weights·stated.
+
+    NaN, as at a point outside a domain, is not.
+    """
     if not excess > FEASIBLE * size:
         return False
-    return bool(excess > np.sum(weights * at.error(stated, 1e3 * ROUNDING)))
+    return bool(excess > np.sum(weights * at.error(stated, READING_ERROR)))
