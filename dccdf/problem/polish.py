@@ -1,4 +1,18 @@
-"""Make exact the zeros that a solver has only approached, so that a count can see them."""
+"""Make exact the zeros that a solver has only approached.
+
+A solver returns 10⁻⁹ where the minimiser has 0. `L0` would count that entry, and a penalty that is
+infinitely steep at 0 would give it a wrong weight. The solver's *noise* is its estimate of each
+entry's error, and what is zero within the noise is made zero exactly:
+
+1. Each entry within its noise of a *target*, which is a bound or a penalty's zero, is set to it.
+2. The other entries take a least-norm step that zeroes the small *combinations*, and keeps the
+   active linear constraints. A combination is a penalised affine row of several entries, such as
+   a difference in total variation. Small singular values are removed by alternating projections.
+3. If that harms a constraint or the loss (the objective without penalties), the largest of the
+   values that were zeroed there are taken to be real, and the polish is tried again without them.
+
+If no attempt succeeds, the solver's point is returned, within its bounds.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,37 +27,36 @@ from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf, positive, svd
 from dccdf.problem.atoms import Norms, SingularValues
 from dccdf.problem.form import Form, Point
 
-#: If the constraints or the loss object, the candidates within this factor of the largest of those
-#: at fault are left alone, up to so many times.
-RELEASE, RELEASES = 10.0, 4
-#: A constraint's row weighs this much beside a zero's, which has to hold to the last digits.
-YIELDING = 1e-3
-#: A low rank and the constraints are met by projecting onto each in turn, at most this often.
-ALTERNATIONS = 20
+#: The attempts at a polish. Each failure lowers the threshold for a zero by `RELEASE_RATIO`, so the
+#: last one allows for a noise that was overestimated a thousandfold.
+MAX_ATTEMPTS = 4
+#: After a failure, a suspect value above (largest suspect)/RELEASE_RATIO is no longer made zero.
+RELEASE_RATIO = 10.0
+#: A constraint's weight in the least-squares step, where a zero's is 1. A constraint has a
+#: tolerance, whereas a zero must hold to the last digits.
+CONSTRAINT_WEIGHT = 1e-3
+#: The most alternating projections onto low rank and the constraints. Each costs an SVD.
+MAX_ALTERNATIONS = 20
+#: The relative residual of a row that needs no correction, well within what is read as zero.
+POLISHED_RESIDUAL = ROUNDING / 10
 
 
 class Polisher:
-    """Polishes the points of one form."""
+    """Polishes the points of one problem in standard form."""
 
     def __init__(self, form: Form) -> None:
-        self._form, arguments = form, [term.argument for term in form.terms]
+        self._form = form
+        arguments = [term.argument for term in form.terms]
+        #: The penalties' arguments that are singular values.
         self._spectra = [atom for atom in arguments if isinstance(atom, SingularValues)]
-        inputs = [atom.inputs for atom in arguments if atom not in self._spectra]
-        self._combinations = stack([rows for rows in inputs if rows.picks is None], form.size)
-        self._linear = len(form.equalities) + len(form.inequalities)
+        penalised = [atom.inputs for atom in arguments if atom not in self._spectra]
+        self._combinations = stack([rows for rows in penalised if rows.picks is None], form.size)
+        self._n_linear = len(form.equalities) + len(form.inequalities)
         self._is_bounded = form.bounds.general.size < len(form.inequalities)
         self._can_draft = not (form.linearised or len(form.dc_constraints)) and all(
             isinstance(atom, Norms | SingularValues) for atom in arguments
         )
-        #: What an entry is set to if it is near: a bound, or the zero of a penalty or of its own.
-        self._goals = [*form.bounds[:2]] * self._is_bounded
-        self._goals.append(np.where(form.scaling.centre == 0, 0.0, np.inf))
-        for rows in (atom.inputs for atom in self._spectra):  # a zero there would raise the rank
-            self._goals[-1][rows.absolute.adjoint(np.ones(len(rows))) > 0] = np.inf
-        for rows in inputs:
-            if rows.picks is not None and (rows.offset.any() or form.scaling.centre.any()):
-                self._goals.append(np.full(form.size, np.inf))
-                self._goals[-1][rows.picks[0]] = rows.roots
+        self._targets = self._list_targets(penalised)
 
     def draft(self, x: Array, noise: Array, magnitudes: tuple[Array, ...] | None = None) -> Point:
         """Return x with the magnitudes that a polish would leave, at a fraction of its cost."""
@@ -62,133 +75,211 @@ class Polisher:
     def __call__(self, x: Array, noise: Array) -> Point:
         """Return the point near x with exact zeros and bounds, as far as the constraints allow."""
         form = self._form
-        x = np.clip(x, *form.bounds[:2]) if self._is_bounded else x
+        if self._is_bounded:
+            x = form.bounds.clip(x)
         raw = form.point(x)
-        if not (form.terms or len(form.edges)) or not (raw.is_feasible and noise.any()):
+        needs_exact_values = form.terms or len(form.edges)
+        if not (needs_exact_values and raw.is_feasible and noise.any()):
             return raw
-        goal = self._goals[0]
-        for other in self._goals[1:]:
-            goal = np.where(abs(x - other) < abs(x - goal), other, goal)
-        # How near each entry and each combination is to its goal, in units of the noise.
-        entries = abs(x - goal) / positive(noise, np.finfo(float).tiny / ROUNDING**2)
-        is_settled = raw.violation <= ROUNDING / 10 and not ((entries > 0) & (entries <= 1)).any()
-        if is_settled and not (len(self._combinations) or self._spectra):
+
+        # Distances are in units of the noise, so those up to 1 are to be made 0.
+        target = self._nearest_target(x)
+        least_noise = np.finfo(float).tiny / ROUNDING**2  # stands for 0, and causes no overflow
+        entry_distances = abs(x - target) / positive(noise, least_noise)
+        would_move = ((entry_distances > 0) & (entry_distances <= 1)).any()
+        is_exact = raw.violation <= POLISHED_RESIDUAL and not would_move
+        if is_exact and not (len(self._combinations) or self._spectra):
             return raw
-        rows = abs(self._combinations(x)) / positive(self._combinations.reach(noise))
-        for _ in range(RELEASES):
-            fixed, zeros = entries <= 1, self._combinations[np.flatnonzero(rows <= 1)]
-            y = self._projected(x, np.where(fixed, goal, x), fixed | form.integer, zeros, noise)
+        row_distances = abs(self._combinations(x)) / positive(self._combinations.reach(noise))
+
+        for _ in range(MAX_ATTEMPTS):
+            is_snapped = entry_distances <= 1
+            snapped = np.where(is_snapped, target, x)
+            zero_rows = self._combinations[np.flatnonzero(row_distances <= 1)]
+            y = self._projected(x, snapped, is_snapped | form.integer, zero_rows, noise)
             point = raw if np.array_equal(x, y) else form.point(y)
-            if not (blamed := self._objections(raw, point)).any():
+            is_blamed = self._blamed_entries(raw, point)
+            if not is_blamed.any():
                 return point
-            suspects = (blamed & fixed) * np.clip(entries, ROUNDING, 1)
-            touching = np.where(self._combinations.absolute.matrix @ blamed > 0, rows, 0.0)
-            touching[rows > 1] = 0.0
-            least = max(norm_inf(suspects), norm_inf(touching)) / RELEASE
-            if not least:
+
+            # The suspects are the zeroed values that involve a blamed entry. An entry that was on
+            # its target already is one too, though the least, since holding it there may harm.
+            suspect_entries = (is_blamed & is_snapped) * np.clip(entry_distances, ROUNDING, 1)
+            has_blamed_entry = self._combinations.absolute.matrix @ is_blamed > 0
+            suspect_rows = np.where(has_blamed_entry, row_distances, 0.0)
+            suspect_rows[row_distances > 1] = 0.0
+            threshold = max(norm_inf(suspect_entries), norm_inf(suspect_rows)) / RELEASE_RATIO
+            if not threshold:
                 break
-            entries[suspects > least], rows[touching > least] = np.inf, np.inf
+            entry_distances[suspect_entries > threshold] = np.inf
+            row_distances[suspect_rows > threshold] = np.inf
         return raw
 
-    def _projected(self, x: Array, y: Array, fixed: Array, zeros: Affine, noise: Array) -> Array:
-        """Move the free entries of y as little as it takes to meet the zeros and active rows."""
-        form, (ties, zeros) = self._form, _Ties.among(zeros, fixed)
-        y, moves = ties.equalised(y), ties.moves(positive(noise))
-        inexact = (abs(zeros(y)) > ROUNDING / 10 * zeros.terms(y)).any()
-        tails = self._tails(y, noise)
-        if inexact or tails or self._harmed(x, y)[: self._linear].any():
-            active = np.flatnonzero(form.inequalities(x) >= -form.inequalities.reach(noise))
-            kept = [(form.equalities, YIELDING), (form.inequalities[active], YIELDING)]
-            for _ in range(ALTERNATIONS):
-                y = _corrected(y, moves, [(zeros, 1.0), *kept, *((rows, 1.0) for rows in tails)])
-                if tails and self._harmed(x, y).any():
-                    y = _corrected(y, moves, [(zeros, 1.0), *kept])
-                if not (tails := tails and self._tails(y, noise)):
-                    break
-        return ties.equalised(np.clip(y, form.bounds.lower, form.bounds.upper))
+    def _list_targets(self, penalised: list[Affine]) -> list[Array]:
+        """Return arrays of the values that entries may be set to. Infinity stands for none."""
+        form = self._form
+        targets = [form.bounds.lower, form.bounds.upper] if self._is_bounded else []
+        zeros = np.where(form.scaling.centre == 0, 0.0, np.inf)
+        for atom in self._spectra:  # to zero one entry of a matrix would raise its rank
+            is_in_matrix = atom.inputs.absolute.adjoint(np.ones(len(atom.inputs))) > 0
+            zeros[is_in_matrix] = np.inf
+        targets.append(zeros)
+        for rows in penalised:
+            if rows.picks is not None and (rows.offset.any() or form.scaling.centre.any()):
+                columns, _ = rows.picks
+                roots = np.full(form.size, np.inf)
+                roots[columns] = rows.roots
+                targets.append(roots)
+        return targets
 
-    def _tails(self, x: Array, noise: Array) -> list[Affine]:
-        """Return the distance from low rank of each matrix that has noise for singular values."""
-        tails = []
+    def _nearest_target(self, x: Array) -> Array:
+        nearest = self._targets[0]
+        for target in self._targets[1:]:
+            nearest = np.where(abs(x - target) < abs(x - nearest), target, nearest)
+        return nearest
+
+    def _projected(
+        self, x: Array, snapped: Array, is_fixed: Array, zero_rows: Affine, noise: Array
+    ) -> Array:
+        """Move the free entries of `snapped` until the zero rows, and those active at x, are 0."""
+        form = self._form
+        groups, zero_rows = _EqualGroups.split_from(zero_rows, is_fixed)
+        y = groups.equalised(snapped)
+        has_inexact_zero = (abs(zero_rows(y)) > POLISHED_RESIDUAL * zero_rows.terms(y)).any()
+        rank_residuals = self._rank_residuals(y, noise)
+        if has_inexact_zero or rank_residuals or self._is_harmed(x, y)[: self._n_linear].any():
+            directions = groups.directions(positive(noise))
+            active = np.flatnonzero(form.inequalities(x) >= -form.inequalities.reach(noise))
+            linear = [
+                (zero_rows, 1.0),
+                (form.equalities, CONSTRAINT_WEIGHT),
+                (form.inequalities[active], CONSTRAINT_WEIGHT),
+            ]
+            for _ in range(MAX_ALTERNATIONS):
+                y = _corrected(y, directions, linear + [(rows, 1.0) for rows in rank_residuals])
+                if not rank_residuals:
+                    break
+                if self._is_harmed(x, y).any():
+                    y = _corrected(y, directions, linear)
+                rank_residuals = self._rank_residuals(y, noise)
+                if not rank_residuals:
+                    break
+        return groups.equalised(form.bounds.clip(y))
+
+    def _rank_residuals(self, x: Array, noise: Array) -> list[Affine]:
+        """Return the map X − (X's truncated SVD at x), for each X with singular values of noise."""
+        residuals = []
         for atom in self._spectra:
-            v = atom.inputs(x)
-            left, singular, right = svd(atom.matrix(v))
+            left, singular, right = svd(atom.matrix(atom.inputs(x)))
+            # A matrix of errors E has singular values whose root mean square is ‖E‖_F/√size.
             is_noise = singular <= np.linalg.norm(atom.inputs.reach(noise)) / np.sqrt(atom.size)
             if atom.rounded(x)[is_noise].any():
-                target = atom.vector(left * (singular * ~is_noise) @ right)
-                tails.append(Affine(atom.inputs.matrix, atom.inputs.offset - target))
-        return tails
+                truncated = atom.vector(left * (singular * ~is_noise) @ right)
+                residuals.append(Affine(atom.inputs.matrix, atom.inputs.offset - truncated))
+        return residuals
 
-    def _harmed(self, x: Array, y: Array) -> Array:
-        """Return which constraints the move from x to y violates, each by its own terms alone."""
-        form, linear, before = self._form, self._linear, 2 * self._form.excesses(x)
-        least = form.scaling.unit * bool(self._spectra)
-        sizes = form.sizes(y, np.maximum(np.maximum(abs(x), abs(y)), least), 0 * x)
+    def _is_harmed(self, x: Array, y: Array) -> Array:
+        """Return which convex constraints the move from x to y violates, ordered as `excesses`.
+
+        The polish may use half the tolerance, relative to each constraint's summands at x and y.
+        A nonlinear constraint may also be violated by twice what it was at x.
+        """
+        form = self._form
+        linear, nonlinear = slice(self._n_linear), slice(self._n_linear, None)
+        doubled = 2 * form.excesses(x)
+        entry_sizes = np.maximum(abs(x), abs(y))
+        if self._spectra:  # an SVD resolves no entry more finely than a typical one
+            entry_sizes = np.maximum(entry_sizes, form.scaling.unit)
+        sizes = form.sizes(y, entry_sizes, origin=0 * x)
         allowed = form.tolerance / 2 * sizes
-        if not self._spectra:  # a linear row can be met as it was, or to the data's precision
-            allowed[:linear] = np.clip(before, form.precision * sizes, allowed)[:linear]
-        if form.is_large:  # its tolerance of a ball's terms may exceed the radius
-            radii = np.maximum(
-                abs(form.convex.affine.offset) * 10, sizes[linear:] * FEASIBLE / form.tolerance
-            )
-            allowed[linear:] = np.minimum(allowed[linear:], form.tolerance / 2 * radii)
-        allowed[linear:] = np.maximum(allowed, before)[linear:]
-        return ~(form.excesses(y) <= allowed)
+        if not self._spectra:  # a linear row can be met about as it was, or to the data's precision
+            allowed[linear] = np.clip(doubled, form.precision * sizes, allowed)[linear]
+        if form.is_large:
+            # Its tolerance is loose, and tolerance·size may exceed the r of ‖Ax − b‖ ≤ r. So the
+            # size is cut to 10·r, though never to less than what the usual tolerance would allow.
+            radii = abs(form.convex.affine.offset)
+            cut_sizes = np.maximum(10 * radii, sizes[nonlinear] * FEASIBLE / form.tolerance)
+            allowed[nonlinear] = np.minimum(allowed[nonlinear], form.tolerance / 2 * cut_sizes)
+        allowed[nonlinear] = np.maximum(allowed, doubled)[nonlinear]
+        return ~(form.excesses(y) <= allowed)  # NaN counts as harm
 
-    def _objections(self, raw: Point, point: Point) -> Array:
-        """Return the entries of x that appear in what the polish has made worse."""
-        form, harmed = self._form, self._harmed(raw.x, point.x)
-        worse = ~(point.dc_values <= np.maximum(raw.dc_values, 0) + form.tolerance * raw.dc_sizes)
-        allowed = form.tolerance * max(form.loss_size, abs(raw.loss))
-        linear = np.split(harmed, np.cumsum([len(form.equalities), len(form.inequalities)]))
-        if linear[2].any() or worse.any() or not point.loss <= raw.loss + allowed:
+    def _blamed_entries(self, raw: Point, polished: Point) -> Array:
+        """Return the entries in the linear rows that the polish harmed, or all for other harm."""
+        form = self._form
+        is_harmed = self._is_harmed(raw.x, polished.x)
+        dc_limits = np.maximum(raw.dc_values, 0) + form.tolerance * raw.dc_sizes
+        loss_limit = raw.loss + form.tolerance * max(form.loss_size, abs(raw.loss))
+        if (
+            is_harmed[self._n_linear :].any()
+            or not (polished.dc_values <= dc_limits).all()
+            or not polished.loss <= loss_limit
+            or not (polished.is_feasible or is_harmed.any())
+        ):
             return np.ones(form.size, dtype=bool)
-        pairs = zip((form.equalities, form.inequalities), linear, strict=False)
-        blamed = sum(rows.absolute.adjoint(own + 0.0) for rows, own in pairs if own.any())
-        return (blamed + np.zeros(form.size) > 0) | (not point.is_feasible and not harmed.any())
+        is_blamed = np.zeros(form.size, dtype=bool)
+        by_block = np.split(is_harmed[: self._n_linear], [len(form.equalities)])
+        for rows, harmed in zip((form.equalities, form.inequalities), by_block, strict=True):
+            if harmed.any():
+                is_blamed |= rows.absolute.adjoint(harmed.astype(float)) > 0
+        return is_blamed
 
 
-def _corrected(x: Array, moves: sp.csr_array, blocks: list[tuple[Affine, float]]) -> Array:
-    """Return x plus the shortest sum of these moves that makes the weighted rows least."""
+def _corrected(x: Array, directions: sp.csr_array, blocks: list[tuple[Affine, float]]) -> Array:
+    """Return x + directions·d, for the shortest d that minimises the rows' weighted squares.
+
+    `blocks` holds rows with their weight. Each row is first divided by how far it can be moved.
+    """
     rows = stack([rows for rows, _ in blocks], x.size)
     weights = np.concatenate([np.full(len(rows), weight) for rows, weight in blocks])
-    factors = weights / positive(rows.reach(moves @ np.ones(moves.shape[1])), np.inf)
+    step_sizes = directions @ np.ones(directions.shape[1])
+    factors = weights / positive(rows.reach(step_sizes), np.inf)
     if not factors.any():
         return x
-    matrix = scaled(product(rows.matrix, moves), factors)
-    return x + moves @ least_norm(matrix, -factors * rows(x))
+    matrix = scaled(product(rows.matrix, directions), factors)
+    return x + directions @ least_norm(matrix, -factors * rows(x))
 
 
-class _Ties(NamedTuple):
-    """The sets of entries whose differences are to be zero, as the regions of an image are."""
+class _EqualGroups(NamedTuple):
+    """A partition of x into groups of equal entries, such as the flat regions of an image.
 
+    To give a group one value zeroes its differences exactly, which least squares would not.
+    """
+
+    #: The group of each entry.
     labels: Array
-    fixed: Array
+    #: Which entries must keep their values.
+    is_fixed: Array
 
     @classmethod
-    def among(cls, zeros: Affine, fixed: Array) -> tuple["_Ties", Affine]:
-        """Return the ties that some rows state, and the other rows."""
-        if not len(zeros):
-            return cls(np.arange(fixed.size), fixed), zeros
-        M = sp.csr_array(getattr(zeros.matrix, "explicit", zeros.matrix))
-        is_tie = (np.diff(M.indptr) == 2) & (M @ np.ones(fixed.size) == 0) & (zeros.offset == 0)
-        is_tie &= getattr(zeros.matrix, "owners", -1) < 0
-        ends = M[is_tie].indices.reshape(-1, 2).T
-        graph = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), (fixed.size, fixed.size))
-        labels = connected_components(graph, directed=False)[1]
-        return cls(labels, fixed), zeros[np.flatnonzero(~is_tie)]
+    def split_from(cls, zero_rows: Affine, is_fixed: Array) -> tuple["_EqualGroups", Affine]:
+        """Return the groups that the rows a·(xᵢ − xⱼ) connect, and the rows of any other shape."""
+        n = is_fixed.size
+        if not len(zero_rows):
+            return cls(np.arange(n), is_fixed), zero_rows
+        matrix = zero_rows.matrix
+        M = sp.csr_array(matrix.explicit if zero_rows.is_operator else matrix)
+        is_difference = (np.diff(M.indptr) == 2) & (M @ np.ones(n) == 0) & (zero_rows.offset == 0)
+        if zero_rows.is_operator:
+            is_difference &= matrix.owners < 0  # no operator adds to the row
+        i, j = M[is_difference].indices.reshape(-1, 2).T
+        graph = sp.csr_array((np.ones(i.size), (i, j)), (n, n))
+        _, labels = connected_components(graph, directed=False)
+        return cls(labels, is_fixed), zero_rows[np.flatnonzero(~is_difference)]
 
     def equalised(self, x: Array) -> Array:
-        """Give each set's entries the very same number: that of a fixed one, or else their mean."""
-        labels, common = self.labels, np.empty(self.labels.max() + 1)
-        common[labels] = x
-        common += np.bincount(labels, x - common[labels]) / np.bincount(labels)
-        common[labels[self.fixed]] = x[self.fixed]
-        return common[labels]
+        """Give each group's entries one value: that of a fixed entry, or else their mean."""
+        labels = self.labels
+        # The mean is taken relative to one member, so that it is exact if all are equal already.
+        values = np.empty(labels.max() + 1)
+        values[labels] = x
+        values += np.bincount(labels, x - values[labels]) / np.bincount(labels)
+        values[labels[self.is_fixed]] = x[self.is_fixed]
+        return values[labels]
 
-    def moves(self, lengths: Array) -> sp.csr_array:
-        """Return a column for each set that is free to move, about as long as its entries' own."""
-        counts, is_free = np.bincount(self.labels), np.bincount(self.labels, self.fixed) == 0
-        each = np.bincount(self.labels, lengths) / counts**1.5
-        places = np.where(is_free, np.cumsum(is_free) - 1, -1)
-        return selection(places[self.labels], is_free.sum(), each[self.labels])
+    def directions(self, noise: Array) -> sp.csr_array:
+        """Return a column that moves each group with no fixed entry, of norm its mean noise."""
+        counts = np.bincount(self.labels)
+        is_free = np.bincount(self.labels, self.is_fixed) == 0
+        heights = np.bincount(self.labels, noise) / counts**1.5  # the mean, over √count
+        columns = np.where(is_free, np.cumsum(is_free) - 1, -1)
+        return selection(columns[self.labels], is_free.sum(), heights[self.labels])
