@@ -1,7 +1,13 @@
-"""Recognise a minimum holding: a nonconvex row that lets one entry be at a point, or far from it.
+"""Recognise a *floor*, or minimum holding: an entry of x is at one value, or well away from it.
 
-`minimum(w, l - w) <= 0` and `square(w) >= l * w` both leave out the gap from 0 to l. Such a row is
-concave on either side of its point, so there is one gap a side, and a root search finds its end.
+Such an entry is also called semicontinuous. `minimum(w, l - w) <= 0` and `square(w) >= l * w` both
+say that w = 0 or w ≥ l, for w ≥ 0. DCA cannot cross the *gap* from 0 to l, so `switches.py` makes
+a floor a discrete choice.
+
+Floors are found from the values of the nonconvex rows g(x) ≤ 0, and so however they were written.
+A row qualifies if it depends on one entry, is zero at a *root*, and is concave on either side of
+that. It is then violated on at most one interval a side, whose end a root search finds. Distances
+in that search are relative to the entry's *unit*, its typical size.
 """
 
 from collections.abc import Iterator
@@ -17,122 +23,165 @@ from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form
 
-#: A gap is sought between these many units, by so many bisections and then secant steps.
-NARROWEST, WIDEST, BISECTIONS, SECANTS = 1e-8, 1e8, 7, 20
+#: The narrowest gap that is found, in units. A narrower one is within the feasibility tolerance.
+NARROWEST_GAP = 1e-8
+#: The distance, in units, at which a row that is still violated is taken to be so for ever.
+WIDEST_GAP = 1e8
+#: Bisections of the distance's logarithm. They narrow those 16 decades to a factor of 1.33.
+BISECTIONS = 7
+#: The most secant steps after those. They converge superlinearly, so that few are taken.
+MAX_SECANT_STEPS = 20
+#: The relative secant step at which a gap's end is found, well within what is read as rounding.
+GAP_END_TOLERANCE = ROUNDING / 100
 
 
 class Floors(NamedTuple):
-    """Each of some entries of x is at its `root`, or at least a floor below or above it."""
+    """Each entry in `columns` is at its root, or at least a distance below or above it."""
 
-    #: Which of the nonconvex rows say no more than that.
+    #: Whether each nonconvex row states a floor, and nothing else.
     rows: Array
+    #: The indices in x of the entries that have floors.
     columns: Array
     roots: Array
-    #: The distances below and above. One is 0 where there is no gap, and infinite where no end.
+    #: The gaps' widths: below the root in row 0, and above it in row 1. A width is 0 where there is
+    #: no gap, and infinite where the gap has no end.
     distances: Array
 
 
 def floors_of(form: Form) -> Floors:
     """Return the floors that a form's nonconvex rows state."""
-    rows = np.zeros(len(form.dc_constraints), dtype=bool)
-    roots, distances = np.zeros(form.size), np.zeros((2, form.size))
-    owners = _owners(form)
-    for x in _candidates(form) if (owners >= 0).any() else ():
-        x = np.clip(x, *form.bounds[:2])
-        is_root = abs(form.dc_constraints(x)) <= ROUNDING * form.dc_scales
-        is_open = (distances.max(axis=0) == 0)[owners] | (roots == x)[owners]
-        own = np.flatnonzero((owners >= 0) & ~rows & is_root & is_open & ~_is_kinked(form, x))
-        # Rows that share an entry each have a gap of their own, so they are taken in turn.
-        while own.size:
-            columns, first = np.unique(owners[own], return_index=True)
-            found = np.array([_gaps(form, x, own[first], columns, side) for side in (-1, 1)])
-            good = found.sum(axis=0) > 0
-            rows[own[first[good]]], columns = True, columns[good]
-            roots[columns] = x[columns]
-            distances[:, columns] = np.maximum(distances[:, columns], found[:, good])
-            own = np.delete(own, first)
-        if rows[owners >= 0].all():
+    is_floor = np.zeros(len(form.dc_constraints), dtype=bool)
+    roots = np.zeros(form.size)
+    distances = np.zeros((2, form.size))
+    row_columns = _single_columns(form)
+    for candidate in _candidate_roots(form):
+        is_undecided = (row_columns >= 0) & ~is_floor
+        if not is_undecided.any():
             break
+        x = form.bounds.clip(candidate)
+        is_root = abs(form.dc_constraints(x)) <= ROUNDING * form.dc_scales
+        has_other_root = (distances.max(axis=0) != 0) & (roots != x)
+        pending = np.flatnonzero(
+            is_undecided & is_root & ~has_other_root[row_columns] & _is_concave_beside(form, x)
+        )
+        # One search moves each entry by one distance, so rows that share an entry take turns.
+        while pending.size:
+            columns, first = np.unique(row_columns[pending], return_index=True)
+            rows = pending[first]
+            widths = np.array([_gap_widths(form, x, rows, columns, side) for side in (-1, 1)])
+            has_gap = widths.sum(axis=0) > 0
+            is_floor[rows[has_gap]] = True
+            columns = columns[has_gap]
+            roots[columns] = x[columns]
+            distances[:, columns] = np.maximum(distances[:, columns], widths[:, has_gap])
+            pending = np.delete(pending, first)
     columns = np.flatnonzero(distances.any(axis=0))
-    return Floors(rows, columns, roots[columns], distances[:, columns])
+    return Floors(is_floor, columns, roots[columns], distances[:, columns])
 
 
-def _owners(form: Form) -> Array:
-    """Return for each row the one entry of x that it depends on, or -1."""
+def _single_columns(form: Form) -> Array:
+    """Return for each nonconvex row the one entry of x that it depends on, or else -1."""
     rows = form.dc_constraints
-    if not rows.concave or any(block.is_operator for block in [*form.blocks, rows.affine]):
+    if not rows.concave or form.has_operators or rows.affine.is_operator:
         return np.full(len(rows), -1)
+    is_excluded = np.zeros(len(rows), dtype=bool)
+    for term in form.terms:
+        if term.coefficients is not None:
+            is_excluded |= term.coefficients != 0
     pattern = abs(sp.csr_array(rows.affine.matrix))
-    mixed = sum(t.coefficients != 0 for t in form.terms if t.coefficients is not None)
     for C, atom in rows.atoms:
-        inputs, C = abs(sp.csr_array(atom.inputs.matrix)), abs(sp.csr_array(C))
-        if (owners := _entries(atom)) is None:
-            mixed = mixed + C.sum(axis=1)
+        weights = abs(sp.csr_array(C))
+        outputs = _output_of_each_input(atom)
+        if outputs is None:
+            is_excluded |= weights.sum(axis=1) != 0
         else:
-            pattern += C @ selection(owners, atom.size).T @ inputs
+            inputs = abs(sp.csr_array(atom.inputs.matrix))
+            pattern += weights @ selection(outputs, atom.size).T @ inputs
     pattern.eliminate_zeros()
-    is_single = (np.diff(pattern.indptr) == 1) & (mixed == 0)
-    return np.where(is_single, np.append(pattern.indices, -1)[pattern.indptr[:-1]], -1)
+    is_single = (np.diff(pattern.indptr) == 1) & ~is_excluded
+    columns = np.full(len(rows), -1)
+    columns[is_single] = pattern.indices[pattern.indptr[:-1][is_single]]
+    return columns
 
 
-def _entries(atom: Atom) -> Array | None:
-    """Return the entry of an atom that each input goes into, if there is just one."""
+def _output_of_each_input(atom: Atom) -> Array | None:
+    """Return which entry of a nonlinear function each argument affects, or None if several may."""
     inputs = np.arange(len(atom.inputs))
     if isinstance(atom, Norms):
         return inputs // atom.group
     assert isinstance(atom, Composite)
-    is_flat = all(p is atom.tree for p in atom.parents) and isinstance(atom.tree, api.Elementwise)
-    is_entrywise = is_flat and inputs.size == atom.size * len(atom.stand_ins)
-    return inputs % atom.size if is_entrywise or atom.size == 1 else None
+    is_elementwise = (
+        isinstance(atom.tree, api.Elementwise)
+        and all(parent is atom.tree for parent in atom.parents)
+        and inputs.size == atom.size * len(atom.stand_ins)  # no argument is broadcast
+    )
+    return inputs % atom.size if is_elementwise or atom.size == 1 else None
 
 
-def _candidates(form: Form) -> Iterator[Array]:
-    """Yield points at which entries may have their roots: kinks, zero and the bounds."""
+def _candidate_roots(form: Form) -> Iterator[Array]:
+    """Yield points at which entries may have their roots: kinks, the bounds and zero."""
     for atom in reversed(form.atoms):
-        if isinstance(atom, Norms) and atom.degree == 1 and atom.inputs.picks is not None:
+        if _is_norm(atom) and atom.inputs.picks is not None:
+            columns, _ = atom.inputs.picks
             x = form.scaling.centre.copy()
-            x[atom.inputs.picks[0]] = atom.inputs.roots
+            x[columns] = atom.inputs.roots
             yield x
-    for ends in (*form.bounds[:2], np.zeros(form.size)):
-        yield np.where(np.isfinite(ends), ends, 0.0)
+    for bound in (form.bounds.lower, form.bounds.upper):
+        yield np.where(np.isfinite(bound), bound, 0.0)
+    yield np.zeros(form.size)
 
 
-def _is_kinked(form: Form, x: Array) -> Array:
-    """Return which rows have a convex part other than an absolute value that is zero at x."""
-    total = np.zeros(len(form.dc_constraints))
+def _is_norm(atom: Atom) -> bool:
+    return isinstance(atom, Norms) and atom.degree == 1
+
+
+def _is_concave_beside(form: Form, x: Array) -> Array:
+    """Return which rows are concave on each side of x: any convex summand is a norm, zero at x."""
+    convex_summands = np.zeros(len(form.dc_constraints))
     for C, atom in form.dc_constraints.convex:
-        is_length = isinstance(atom, Norms) and atom.degree == 1
-        total += abs(C) @ (atom.rounded(x) if is_length else np.ones(atom.size))
-    return total > 0
+        convex_summands += abs(C) @ (atom.rounded(x) if _is_norm(atom) else np.ones(atom.size))
+    return ~(convex_summands > 0)
 
 
-def _gaps(form: Form, x: Array, rows: Array, columns: Array, side: int) -> Array:
-    """Return how far the rows are violated on one side of x. It is NaN where that is not known."""
-    room = side * (form.bounds[side > 0][columns] - x[columns])
-    unit = form.scaling.unit[columns]
+def _gap_widths(form: Form, x: Array, rows: Array, columns: Array, side: int) -> Array:
+    """Return for what distance each row stays violated, as its column moves from x to one side.
 
-    def at(distances: Array) -> Array:
+    `side` is -1 or 1. The width is NaN where the row is not finite at an end of the search.
+    """
+    bound = form.bounds.upper if side > 0 else form.bounds.lower
+    room = side * (bound[columns] - x[columns])
+    if not room.any():
+        return np.zeros(rows.size)
+
+    def values_at(distances: Array) -> Array:
         moved = x.copy()
         moved[columns] += side * distances
         return form.dc_constraints(moved)[rows]
 
-    if not room.any():
-        return np.zeros(rows.size)
-    low, high = np.minimum(NARROWEST * unit, room), np.minimum(WIDEST * unit, room)
-    first, last = at(low), at(high)
+    unit = form.scaling.unit[columns]
+    low = np.minimum(NARROWEST_GAP * unit, room)
+    high = np.minimum(WIDEST_GAP * unit, room)
+    near_values, far_values = values_at(low), values_at(high)
+    is_bracketed = (near_values > 0) & (far_values <= 0)
     for _ in range(BISECTIONS):
-        is_inside = at(middle := np.sqrt(low * high)) > 0
-        low, high = np.where(is_inside, middle, low), np.where(is_inside, high, middle)
-    # The secant of a concave function nears its root from outside.
-    before, values = (low, at(low)), at(high)
-    for _ in range(SECANTS):
+        middle = np.sqrt(low * high)
+        is_in_gap = values_at(middle) > 0
+        low = np.where(is_in_gap, middle, low)
+        high = np.where(is_in_gap, high, middle)
+
+    previous, previous_values = low, values_at(low)
+    end, values = high, values_at(high)
+    for _ in range(MAX_SECANT_STEPS):
         with np.errstate(all="ignore"):
-            step = values * (high - before[0]) / (values - before[1])
-        step = np.where((first > 0) & (last <= 0) & np.isfinite(step), step, 0.0)
-        if (abs(step) <= ROUNDING / 100 * high).all():
+            step = values * (end - previous) / (values - previous_values)
+        step = np.where(is_bracketed & np.isfinite(step), step, 0.0)
+        if (abs(step) <= GAP_END_TOLERANCE * end).all():
             break
-        before, high = (high, values), np.clip(high - step, low, room)
-        values = at(high)
-    is_open = last > PRECISION * form.dc_scales[rows]
-    gaps = np.where(is_open, np.inf, np.where((first > 0) & (room > 0), high, 0.0))
-    return gaps + 0 * (first + last)
+        previous, previous_values = end, values
+        end = np.clip(end - step, low, room)
+        values = values_at(end)
+
+    widths = np.where((near_values > 0) & (room > 0), end, 0.0)
+    widths[far_values > PRECISION * form.dc_scales[rows]] = np.inf
+    widths[~np.isfinite(near_values + far_values)] = np.nan
+    return widths

@@ -1,11 +1,14 @@
-"""The combinatorial part of a model: quantities that are zero or not, which we call switches.
+"""The combinatorial part of a model: quantities that are zero or not, which we call *switches*.
 
-Each entry or group that `L0` counts is one, and so is each entry with a floor. Once it is settled
-which are off, and on which side of its gap each of the others lies, the counts are constants and
-the floors are bounds.
+A *count* is an `L0` penalty. Its *magnitudes* are the absolute values or group norms that it
+counts, and its *inputs* the affine rows inside those. A *budget* is a constraint on a weighted
+count alone, such as `L0(x) <= k`. A *floor* is a minimum holding: an entry is zero, or at least
+that far from zero, which leaves a *gap*.
 
-A *floor* is a minimum holding: the entry is zero, or at least that far from it. A *budget* is a
-constraint on a weighted count alone, such as `L0(x) <= k`.
+Each magnitude of a count is a switch, and so is each entry with a floor. A *state* says which
+switches are off, and on which side of its gap each of the others lies. At a state the counts are
+constants and the floors are bounds. So a local search can move among states, and solve at each a
+model without budgets or floors, the *relaxed* model.
 """
 
 from dataclasses import dataclass, replace
@@ -26,11 +29,11 @@ from dccdf.problem.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Switches:
-    """A state has 0 for each switch that is off, and else 1, or -1 below a gap."""
+    """A model's switches. A state has 0 for each that is off, and else 1, or -1 below a gap."""
 
-    #: The model without its budgets and floors, whose terms begin with those that have switches.
+    #: The model without its budgets and floors, whose penalties begin with those with switches.
     relaxed: Model
-    #: For each of those terms, the switch of each magnitude, or -1.
+    #: For each of those penalty terms, the switch of each magnitude, or -1.
     labels: tuple[Array, ...]
     #: The affine rows that are zero when their switch is off, in the order of the switches. Each
     #: is scaled to a typical size of 1.
@@ -63,16 +66,16 @@ class Switches:
         n_floors = floors.columns.size
         if not (counts or n_floors):
             return None
-        is_budget = _budgets(form)
+        is_budget = _is_budget(form)
         is_kept = ~(is_budget | floors.rows)
 
-        # Every switch is in a term of the objective, whose surrogate can hold it at zero.
+        # Every switch is in a term of the objective, whose weights can then hold it at zero.
         floor_terms = [_floor_term(form, floors)] if n_floors else []
         objective_terms = floor_terms + [_in_objective(term) for term in counts]
         stated_terms = floor_terms + counts
         is_counted = np.concatenate([term.weights > 0 for term in stated_terms])
         is_counted[:n_floors] = True
-        labels, first_places = _distinct(form, objective_terms, is_counted)
+        labels, first_places = _label_switches(form, objective_terms, is_counted)
         if not first_places.size:
             return None
         term_labels = np.split(
@@ -93,11 +96,12 @@ class Switches:
             [np.full(t.weights.size, t.argument.group) for t in objective_terms]  # type: ignore[attr-defined]
         )
         is_first = np.isin(np.arange(group_sizes.size), first_places)
-        inputs, rows, factors = _unit_rows(form, objective_terms, np.repeat(is_first, group_sizes))
+        is_wanted = np.repeat(is_first, group_sizes)
+        inputs, rows, factors = _scaled_inputs(form, objective_terms, is_wanted)
         distances = np.zeros((2, first_places.size))
         distances[:, :n_floors] = floors.distances / form.scaling.unit[floors.columns]
         return cls(
-            relaxed=_without(model, is_kept, relaxed_terms),
+            relaxed=_relaxed(model, is_kept, relaxed_terms),
             labels=tuple(relaxed_labels),
             inputs=inputs,
             owners=np.repeat(labels, group_sizes)[rows],
@@ -113,6 +117,7 @@ class Switches:
 
     @property
     def count(self) -> int:
+        """The number of switches."""
         return self.costs.size
 
     @property
@@ -129,17 +134,17 @@ class Switches:
     @cached_property
     def bounds(self) -> Array:
         """The least and the greatest value that the bounds on x leave each row."""
-        form, inputs = self.relaxed.form, self.inputs
-        ends = np.tile([[-np.inf], [np.inf]], len(inputs))
-        if inputs.is_operator or not (single := inputs.singles).size:
-            return ends
-        own = inputs[single] if single.size < len(inputs) else inputs
-        if own.picks is not None:
-            columns, coefficients = own.picks
-            ends[:, single] = np.sort(
-                [coefficients * (bound[columns] - own.roots) for bound in form.bounds[:2]], axis=0
-            )
-        return ends
+        inputs = self.inputs
+        ranges = np.tile([[-np.inf], [np.inf]], len(inputs))
+        if inputs.is_operator or not (singles := inputs.singles).size:
+            return ranges
+        single_rows = inputs[singles] if singles.size < len(inputs) else inputs
+        if single_rows.picks is not None:
+            columns, coefficients = single_rows.picks
+            at_lower = coefficients * (self.relaxed.form.bounds.lower[columns] - single_rows.roots)
+            at_upper = coefficients * (self.relaxed.form.bounds.upper[columns] - single_rows.roots)
+            ranges[:, singles] = np.sort([at_lower, at_upper], axis=0)
+        return ranges
 
     @cached_property
     def forced(self) -> Array:
@@ -148,14 +153,16 @@ class Switches:
 
     @cached_property
     def sides(self) -> Array:
-        """Whether each switch may have the state -1, and 1."""
-        lower, upper = self.bounds[:, np.searchsorted(self.owners, np.arange(self.count))]
-        room = np.array([-lower, upper]) * (1 + ROUNDING)
+        """Whether each switch may have the state -1, in row 0, and the state 1, in row 1."""
+        first_rows = np.searchsorted(self.owners, np.arange(self.count))
+        lower, upper = self.bounds[:, first_rows]
+        room = np.array([-lower, upper]) * (1 + ROUNDING)  # a floor may lie exactly on a bound
         fits = (room > 0) & (room >= self.floors) & (self.floors < np.inf)
-        return np.where(self.has_floor, fits, [[False], [True]])
+        return np.where(self.has_floor, fits, [[False], [True]])  # without a floor, on is always 1
 
     @cached_property
     def has_floor(self) -> Array:
+        """Which switches have a gap on some side of zero."""
         return self.floors.max(axis=0) > 0
 
     @cached_property
@@ -176,16 +183,15 @@ class Switches:
     def is_convex_at_state(self) -> bool:
         """Whether what is left of the model at a state is convex, but for integers."""
         form = self.relaxed.form
-        return not (
-            form.linearised or any(bends(t.penalty) for t in form.terms[len(self.labels) :])
-        )
+        terms_without_switches = form.terms[len(self.labels) :]
+        return not (form.linearised or any(bends(t.penalty) for t in terms_without_switches))
 
     @cached_property
     def objective_scale(self) -> float:
-        """How large the objective is, going by the data."""
-        others = (t for t in self.relaxed.form.terms if t.coefficients is None)
-        penalties = sum(norm_inf(t.weights) * t.penalty.cdf(t.size) for t in others)
-        return self.relaxed.form.loss_size + penalties or 1.0
+        """The objective's typical size: its loss, plus each penalty on one typical magnitude."""
+        terms = (t for t in self.relaxed.form.terms if t.coefficients is None)
+        penalties = sum(norm_inf(t.weights) * t.penalty.cdf(t.size) for t in terms)
+        return (self.relaxed.form.loss_size + penalties) or 1.0
 
     def cost(self, state: Array) -> float:
         """Return what a state adds to the objective."""
@@ -198,11 +204,8 @@ class Switches:
 
     def budget_slack(self, state: Array) -> Array:
         """Return what a state leaves of each budget."""
-        return (
-            self.budget_limits
-            + ROUNDING * abs(self.budget_limits)
-            - self.budget_weights @ (state != 0)
-        )
+        limits = self.budget_limits + ROUNDING * abs(self.budget_limits)
+        return limits - self.budget_weights @ (state != 0)
 
     def rounded(self, v: Array, weights: Array | float) -> Array:
         """Return the state nearest the rows' values v, within the budgets.
@@ -217,7 +220,7 @@ class Switches:
         queue = np.argsort(-priorities, kind="stable")
         queue = queue[is_wanted[queue]]
         state = np.zeros(self.count, dtype=np.int8)
-        while True:
+        while True:  # each pass takes the longest run from the queue's head that fits
             slack = self.budget_slack(state)
             fits_alone = (slack >= self.budget_weights[:, queue].T).all(axis=1)
             queue = queue[fits_alone]
@@ -230,13 +233,14 @@ class Switches:
 
     def values(self, point: Point) -> Array:
         """Return the rows' values, with true zeros where the point's magnitudes have them."""
-        is_on = np.concatenate(point.magnitudes[: len(self.objective_terms)])[self.first_places] > 0
+        magnitudes = np.concatenate(point.magnitudes[: len(self.objective_terms)])
+        is_on = magnitudes[self.first_places] > 0
         return is_on[self.owners] * self.inputs(point.x)
 
     def trimmed(self, state: Array, v: Array) -> Array:
         """Turn off the switches whose rows have the values 0, if they cost or are at a bound.
 
-        Any other stays on: under an equality, it may only be waiting for a partner.
+        Any other stays on: under an equality, it may become nonzero once another one is on.
         """
         has_bound_at_zero = np.bincount(self.owners, (self.bounds == 0).any(axis=0)) > 0
         is_zero = np.bincount(self.owners, v != 0) == 0
@@ -246,11 +250,13 @@ class Switches:
 
     def floor_rows(self, state: Array) -> Affine:
         """Return the rows that are at most 0 where a state's floors are met."""
-        own = np.flatnonzero(state * self.has_floor)  # these switches come first, with a row each
-        if not own.size:
+        # The switches with floors come first and have one row each, so their indices are rows too.
+        on = np.flatnonzero(state * self.has_floor)
+        if not on.size:
             return stack([], self.relaxed.form.size)
-        rows = self.inputs[own].rescaled(-state[own].astype(float))
-        return Affine(rows.matrix, rows.offset + self.floors[(state[own] > 0).astype(int), own])
+        rows = self.inputs[on].rescaled(-state[on].astype(float))
+        floors = np.where(state[on] > 0, self.floors[1, on], self.floors[0, on])
+        return Affine(rows.matrix, rows.offset + floors)
 
     def floored(self, state: Array) -> Model:
         """Return the relaxed model, with the floors of a state as bounds."""
@@ -260,14 +266,17 @@ class Switches:
 
 
 def is_count(term: Term) -> bool:
-    """Return whether a term is `L0` of the entries or groups of what is affine."""
+    """Return whether a term is `L0` of the entries or groups of an affine expression."""
     return term.penalty.natural_scale == 0 and isinstance(term.argument, Norms)
 
 
-def _budgets(form: Form) -> Array:
+def _is_budget(form: Form) -> Array:
     """Return which nonconvex rows only hold counts and a constant."""
-    others = (t.coefficients for t in form.terms if t.coefficients is not None and not is_count(t))
-    return sum(others, form.dc_constraints.variation(*form.scaling)) == 0
+    other_summands = form.dc_constraints.variation(*form.scaling)
+    for term in form.terms:
+        if term.coefficients is not None and not is_count(term):
+            other_summands = other_summands + term.coefficients
+    return other_summands == 0
 
 
 def _floor_term(form: Form, floors: Floors) -> Term:
@@ -292,6 +301,7 @@ def _coefficients(
     weights = sp.csr_array((len(form.dc_constraints), n_switches))
     limits = -form.dc_constraints.affine.offset
     for term, labels in zip(terms, term_labels, strict=True):
+        # The shift puts the label -1 into bin 0, which is dropped.
         per_switch = np.bincount(labels + 1, term.weights, n_switches + 1)[1:]
         if term.coefficients is None:
             costs += per_switch
@@ -303,7 +313,7 @@ def _coefficients(
     return costs, weights, limits
 
 
-def _unit_rows(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Affine, Array, Array]:
+def _scaled_inputs(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Affine, Array, Array]:
     """Return the terms' wanted inputs that vary, scaled to size 1, their indices and factors."""
     inputs = stack([term.argument.inputs for term in terms], form.size)
     sizes = inputs.reach(form.scaling.unit)
@@ -315,44 +325,47 @@ def _unit_rows(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Affine,
     return inputs.rescaled(factors), rows, factors
 
 
-def _distinct(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Array, Array]:
-    """Return each magnitude's switch, and where each switch is first found.
+def _label_switches(form: Form, terms: list[Term], is_wanted: Array) -> tuple[Array, Array]:
+    """Return each magnitude's switch, or -1, and where each switch is first found.
 
-    Magnitudes are one switch if they are multiples of each other at three random points.
+    Magnitudes are one switch if they are multiples of each other, as |x| and |2x| are. That is
+    tested by their ratios between three random points. A constant magnitude has no switch.
     """
-    rng, atoms = np.random.default_rng(0), [term.argument for term in terms]
+    rng = np.random.default_rng(0)
+    atoms = [term.argument for term in terms]
     points = (form.scaling.invert(rng.standard_normal(form.size)) for _ in range(3))
     values = np.array([np.concatenate([a.value(a.inputs(x)) for a in atoms]) for x in points])
     wanted = np.flatnonzero(is_wanted & (np.ptp(values, axis=0) > 0))
-    keys = np.diff(np.log(positive(values[:, wanted])), axis=0).round(10)
-    _, first_places, places = np.unique(
-        keys[0] + 1j * keys[1], return_index=True, return_inverse=True
-    )
+    # Ten decimals drop the rounding errors. A complex key lets `unique` compare both ratios.
+    log_ratios = np.diff(np.log(positive(values[:, wanted])), axis=0).round(10)
+    keys = log_ratios[0] + 1j * log_ratios[1]
+    _, first_places, key_indices = np.unique(keys, return_index=True, return_inverse=True)
+    switch_of_key = np.argsort(np.argsort(first_places))  # in the order of first appearance
     labels = np.full(is_wanted.size, -1)
-    labels[wanted] = np.argsort(np.argsort(first_places))[places]
+    labels[wanted] = switch_of_key[key_indices]
     return labels, wanted[np.sort(first_places)]
 
 
-def _without(model: Model, kept: Array, terms: list[Term]) -> Model:
-    """Return the model with these terms, and only the `kept` nonconvex rows."""
-    rows, places = model.form.dc_constraints, np.flatnonzero(kept)
-    if kept.all():
+def _relaxed(model: Model, is_kept: Array, terms: list[Term]) -> Model:
+    """Return the model with these terms, and only the kept nonconvex rows."""
+    if is_kept.all():
         return model.changed(terms=tuple(terms))
-    convex, concave = (
-        tuple((C[places], atom) for C, atom in pairs if abs(C[places]).sum())
-        for pairs in (rows.convex, rows.concave)
-    )
+    rows = model.form.dc_constraints
+    kept = np.flatnonzero(is_kept)
+    convex = tuple((C[kept], atom) for C, atom in rows.convex if abs(C[kept]).sum())
+    concave = tuple((C[kept], atom) for C, atom in rows.concave if abs(C[kept]).sum())
+    kept_rows = Function(rows.affine[kept], convex, concave)
     terms = [
-        t if t.coefficients is None else replace(t, coefficients=t.coefficients[kept])
+        t if t.coefficients is None else replace(t, coefficients=t.coefficients[is_kept])
         for t in terms
     ]
+    # A link ties rows to one of the caller's constraints, and has to follow their new numbering.
     links = []
     for link in model.links:
-        if link.block == "dc_constraints":
-            own = kept[link.first : link.first + link.entries.size]
-            link = link._replace(first=int(kept[: link.first].sum()), entries=link.entries[own])
-            if not link.entries.size:
-                continue
-        links.append(link)
-    rest = Function(rows.affine[places], convex, concave)
-    return model.restated(replace(model.form, terms=tuple(terms), dc_constraints=rest), links)
+        if link.block != "dc_constraints":
+            links.append(link)
+            continue
+        entries = link.entries[is_kept[link.first : link.first + link.entries.size]]
+        if entries.size:
+            links.append(link._replace(first=int(is_kept[: link.first].sum()), entries=entries))
+    return model.restated(replace(model.form, terms=tuple(terms), dc_constraints=kept_rows), links)
