@@ -25,7 +25,7 @@ def refusal(problem, **options):
     (z,) = problem.variables()
     z.value = np.ones(2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solvers, "ask", lambda *_: pytest.fail("a subproblem was solved"))
+        patch.setattr(solvers, "solve", lambda *_: pytest.fail("a subproblem was solved"))
         with pytest.raises(ValueError, match=f"{options['solver']} cannot take") as raised:
             dccdf.solve(problem, **options)
     assert z.value.tolist() == [1, 1]

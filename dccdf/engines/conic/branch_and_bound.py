@@ -1,7 +1,18 @@
-"""Integer variables where no solver for them takes the problem: branch and bound, depth first."""
+"""Depth-first branch and bound, for a mixed-integer problem that no installed solver takes.
+
+CVXPY's usual solvers take integers only in linear programs. This minimises any convex program in u
+over the points at which an affine k(u) is integral, with a continuous solver.
+
+A node has the bounds lower ≤ k ≤ upper, and its relaxation drops integrality. The node is pruned
+if the relaxation is infeasible, or no better than the incumbent, the best integral point so far.
+Otherwise it is split at the most fractional entry, into kᵢ ≤ ⌊kᵢ*⌋ and kᵢ ≥ ⌈kᵢ*⌉.
+
+Source: Dakin, "A tree-search algorithm for mixed integer programming problems", 1965.
+"""
 
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,65 +22,94 @@ from dccdf.engines.base import SolverError
 from dccdf.engines.conic.program import ConicProgram
 from dccdf.numerics import Array, norm_inf
 
-#: A value this near an integer is one.
-WHOLE = 1e-6
-#: The least gain for which a node is worth solving. The objective is scaled to the size 1.
-GAP = 1e-7
-#: The seconds past the deadline in which a first integer point may still be found.
-FIRST_POINT_GRACE = 1.0
+#: The largest |k − round(k)| at which k counts as an integer. It is HiGHS's default too.
+INTEGRALITY_TOLERANCE = 1e-6
+#: A node is pruned unless its bound is below incumbent − gap. The objective has the size 1,
+#: so a smaller gap would be near the continuous solver's error.
+BRANCH_AND_BOUND_GAP = 1e-7
+#: The seconds past the deadline in which a first integral point may still be found, so that a small
+#: problem has an answer under any time limit.
+FIRST_POINT_SECONDS = 1.0
+#: Ends a search that would not end otherwise, as over unbounded integers. It takes some minutes.
 MAX_NODES = 100_000
 
 
-class BranchAndBound:
-    """Searches for the best u of a program at which k is whole, under some extra constraints."""
+class _Node(NamedTuple):
+    """Bounds on k, and the parent's optimal value, which no point within them is below."""
 
-    def __init__(self, program: ConicProgram, k: cp.Expression, extra: list[cp.Constraint]) -> None:
-        self._u, self._k = program.u, k
-        # A side that has no bound yet is switched off: a solver dislikes large numbers there.
-        self._switches = cp.Parameter((2, k.size), value=np.zeros((2, k.size)))
-        self._ends = cp.Parameter((2, k.size), value=np.ones((2, k.size)))
-        box = cp.multiply(self._switches, cp.vstack([-k, k])) <= self._ends
-        self.relaxation = program.problem(*extra, box)
+    parent_value: float
+    lower: Array
+    upper: Array
+
+
+class BranchAndBound:
+    """Minimises a program over the u at which k is integral, under some further constraints."""
+
+    def __init__(
+        self, program: ConicProgram, k: cp.Expression, constraints: list[cp.Constraint]
+    ) -> None:
+        self._u = program.u
+        self._k = k
+        # The bounds are Parameters, so that all nodes share one compiled problem. An infinite bound
+        # becomes 0·k ≤ 1, since a large number in its place would spoil the solver's scaling.
+        self._is_bounded = cp.Parameter((2, k.size), value=np.zeros((2, k.size)))
+        self._right_sides = cp.Parameter((2, k.size), value=np.ones((2, k.size)))
+        bounds = cp.multiply(self._is_bounded, cp.vstack([-k, k])) <= self._right_sides
+        self.relaxation = program.problem(*constraints, bounds)
 
     def search(
-        self, ask: Callable[[QuietProblem], str], deadline: float
+        self, solve: Callable[[QuietProblem], str], deadline: float
     ) -> tuple[str, Array | None, float]:
-        """Return a status, the best u and its value. `ask` solves the relaxation.
+        """Return a status, the best u and its value. `solve` solves a problem and gives its status.
 
-        A search that is cut short, or that skips a node, returns its best with `USER_LIMIT`.
+        If the search is cut short, or a relaxation fails, the incumbent comes with `USER_LIMIT`.
         """
-        best, lowest, failure = None, np.inf, None
-        # A node is its parent's value, and a box whose rows are −lower and upper.
-        nodes = [(-np.inf, np.full((2, self._k.size), np.inf))]
+        incumbent, incumbent_value = None, np.inf
+        failed_status = None
+        unbounded = np.full(self._k.size, np.inf)
+        nodes = [_Node(-np.inf, -unbounded, unbounded)]
         for _ in range(MAX_NODES):
-            if not nodes or time.time() > deadline + (FIRST_POINT_GRACE if best is None else 0):
+            extra_seconds = FIRST_POINT_SECONDS if incumbent is None else 0.0
+            if not nodes or time.time() > deadline + extra_seconds:
                 break
-            parent_value, box = nodes.pop()
-            if parent_value >= lowest - GAP:
+            node = nodes.pop()
+            cutoff = incumbent_value - BRANCH_AND_BOUND_GAP
+            if node.parent_value >= cutoff:
                 continue
-            self._switches.value = np.isfinite(box) + 0.0
-            self._ends.value = np.where(np.isfinite(box), box, 1)
-            status = ask(self.relaxation)
+            self._set_bounds(node)
+            status = solve(self.relaxation)
             if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
                 continue
             if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                failure = status
-            elif (value := self.relaxation.value) < lowest - GAP:
-                k = np.clip(self._k.value, -box[0], box[1])
-                if norm_inf(k - k.round()) <= WHOLE:
-                    best, lowest = self._u.value, value
+                failed_status = status
+                continue
+            value = self.relaxation.value
+            if value < cutoff:
+                k = np.clip(self._k.value, node.lower, node.upper)
+                if norm_inf(k - k.round()) <= INTEGRALITY_TOLERANCE:
+                    incumbent, incumbent_value = self._u.value, value
                 else:
-                    nodes += [(value, child) for child in _children(box, k)]
-        if best is not None:
-            return cp.USER_LIMIT if nodes or failure else cp.OPTIMAL, best, lowest
+                    nodes += _children(node, k, value)
+
+        if incumbent is not None:
+            status = cp.USER_LIMIT if nodes or failed_status else cp.OPTIMAL
+            return status, incumbent, incumbent_value
         if nodes:
             raise SolverError("branch and bound did not finish: install SCIP, or another solver")
-        return failure or cp.INFEASIBLE, None, np.inf
+        return failed_status or cp.INFEASIBLE, None, np.inf
+
+    def _set_bounds(self, node: _Node) -> None:
+        right_sides = np.array([-node.lower, node.upper])
+        is_bounded = np.isfinite(right_sides)
+        self._is_bounded.value = is_bounded.astype(float)
+        self._right_sides.value = np.where(is_bounded, right_sides, 1)
 
 
-def _children(box: Array, k: Array) -> list[Array]:
-    """Split the box at the most fractional entry. The nearer half comes last, to be tried first."""
+def _children(node: _Node, k: Array, value: float) -> list[_Node]:
+    """Split a node at k's most fractional entry. The nearer child is last, to be popped first."""
     entry = np.argmax(abs(k - k.round()))
-    above, below = box.copy(), box.copy()
-    above[0, entry], below[1, entry] = -np.ceil(k[entry]), np.floor(k[entry])
+    above = _Node(value, node.lower.copy(), node.upper)
+    above.lower[entry] = np.ceil(k[entry])
+    below = _Node(value, node.lower, node.upper.copy())
+    below.upper[entry] = np.floor(k[entry])
     return [above, below] if k[entry] % 1 < 0.5 else [below, above]

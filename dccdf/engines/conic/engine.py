@@ -1,10 +1,21 @@
-"""The general engine: each subproblem is a CVXPY problem, centred and scaled at its anchor."""
+"""The general engine, which solves a convex subproblem of DCA through CVXPY.
 
-import time
-from collections.abc import Callable, Iterator
+The *form* is the model in standard form, and a *majorant* is one subproblem: the form with each
+penalty and concave part replaced by a convex upper bound that touches it at the *anchor*. This
+engine takes every cone that CVXPY does, and integers, so it is what the faster ones fall back on.
+
+Solvers have absolute tolerances, so they are given u = (x − centre) / unit. The centre is the
+anchor, and an entry's *unit* is its typical size. A solve has these steps:
+
+1. Linearise the concave parts at the anchor (`domains`).
+2. Write the subproblem in u (`majorant`), and solve it (`program_solver`, `integer_search`).
+3. Return the answer if it is feasible, after small repairs.
+4. Otherwise solve within boxes (`trust_region`). That gives a minimiser, or evidence that the
+   subproblem is infeasible or unbounded, for which a solver's status alone is not trusted.
+"""
+
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -15,40 +26,38 @@ from dccdf.engines.base import (
     InfeasibleError,
     Settings,
     SolverError,
-    UnboundedError,
     first_obstacle,
 )
 from dccdf.engines.conic import solvers
+from dccdf.engines.conic.domains import Domains
 from dccdf.engines.conic.integer_search import IntegerSearch, is_within_tolerances
 from dccdf.engines.conic.majorant import MajorantBuilder, Tangents
-from dccdf.engines.conic.program import ConicProgram, feasibility_program, interior_program
-from dccdf.engines.conic.solver import SOLVED, Answer, ConicSolver
+from dccdf.engines.conic.program import ConicProgram
+from dccdf.engines.conic.program_solver import STATUSES_WITH_POINT, Answer, ProgramSolver
 from dccdf.engines.conic.solver_check import check_solver
-from dccdf.numerics import Array, norm_inf, positive
-from dccdf.problem.atoms import Atom
+from dccdf.engines.conic.trust_region import TrustRegion
+from dccdf.numerics import norm_inf, positive
 from dccdf.problem.composite import spectrum_of
 from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.scaling import ALIKE, local, objective_scale
 from dccdf.problem.subproblem import Majorant, Solution
 
-#: In doubt, a solver is held within this many units of a point, and the point is moved so often.
-RADIUS, ROUNDS = 1e4, 5
-#: A ray is tested at these multiples of the radius.
-RAY = (1e2, 1e4, 1e6, 1e8, 1e10)
-#: How far to go from the edge of a domain towards its middle, tried in turn: for a value, and for
-#: a tangent, whose slope has to be one that solvers can take.
-HAIRS, SHARES = (
-    (1e-14, 1e-12, 1e-10, 1e-8, 1e-6),
-    (1e-8, 1e-6, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 0.99, 1.0),
-)
-#: A tangent that is this many times steeper than its atom is on average is beyond a solver.
-STEEPEST = 1e6
-#: A step is halved, up to so many times, while it grows a constraint's terms by more than this.
-HALVINGS, OVERSHOOT = 30, 1e6
+#: The largest ‖u‖∞ at which an answer is taken as it is. A solver's relative error of about 1e-8
+#: is a whole unit there, and an unbounded subproblem may end "optimal" further out.
+MAX_TRUSTED_DISTANCE = 1e8
+#: A step may multiply the absolute terms of a nonconvex constraint by at most this. The constraint
+#: is only penalised in the subproblem, so a full step could make an exponential overflow.
+MAX_CONSTRAINT_GROWTH = 1e6
+#: How often a step is halved to keep to `MAX_CONSTRAINT_GROWTH`. That leaves 2⁻³⁰ ≈ 1e-9 of it.
+MAX_STEP_HALVINGS = 30
 
 
 class ConicEngine(Engine):
-    """Solves with the named solver, or else with the default one of some `rank`."""
+    """Solves with the solver that the caller named, or else with a default one.
+
+    `rank` picks among the default solvers, where 0 is the best for the problem. `scaling` replaces
+    the form's own centre and units. Both give a second attempt at a subproblem that failed.
+    """
 
     name = "cvxpy"
 
@@ -69,191 +78,126 @@ class ConicEngine(Engine):
     ) -> None:
         if settings.solver is not None:
             check_solver(form, settings)
-        self._form, self._solver = form, ConicSolver(settings, rank)
-        self._base = scaling or form.scaling
+        self._form = form
+        self._base_scaling = scaling or form.scaling
+        self._solver = ProgramSolver(settings, rank)
+        self._domains = Domains(form, self._base_scaling, self._solver)
+        #: The last builder, and the logarithms of the units and atoms' sizes that it was made for.
         self._builder: MajorantBuilder | None = None
-        self._sizes = np.zeros(0)
-        self._deadline = np.inf
+        self._builder_log_sizes = np.zeros(0)
 
     def solve(self, majorant: Majorant) -> Solution:
-        self._deadline, anchor = majorant.deadline, majorant.anchor
-        tangents = {} if anchor is None else self._tangents(anchor.x)
+        form, anchor, deadline = self._form, majorant.anchor, majorant.deadline
+        centre = self._base_scaling.centre if anchor is None else anchor.x
+        tangents = {} if anchor is None else self._domains.tangents(anchor.x, deadline)
         minimise = partial(self._minimise, majorant, tangents)
-        x = self._base.centre if anchor is None else anchor.x
-        around = local(self._form, self._base, x)
-        answer = minimise(around, np.inf)
-        if answer.solution and answer.distance < RADIUS**2:
-            if usable := self._usable(answer.solution, majorant):
-                return usable
-            x = answer.solution.x
-        elif anchor is None or not anchor.is_feasible:
-            x = self._feasible_point(x, answer.status)
-        # The solver's word is no proof of anything. Within a box, there has to be a minimiser.
-        start = x
-        points: list[Array] = []
-        line: list[Array] = []
-        for boxed, solution in self._rounds(minimise, x):
-            if boxed.is_pressed:
-                line = line if points else self._falling_line(majorant, minimise, x, boxed)
-                points.append(solution.x)
-            elif not line and (usable := self._usable(solution, majorant)):
-                return usable
-            if (line or len(points) > 2) and len(self._form.dc_constraints):
-                break  # a higher tau will ask again
-            x = solution.x
-        if line or len(points) > 2 or (points and len(self._form.dc_constraints)):
-            raise UnboundedError(*([start, *ray] for ray in (line, points) if ray))
-        status = "inaccurate" if answer.status in SOLVED else answer.status
-        raise SolverError(f"{answer.solver}: {status}", x)
+        repair = partial(self._repaired, majorant)
 
-    def _rounds(
-        self, minimise: Callable[..., Answer], x: Array
-    ) -> Iterator[tuple[Answer, Solution]]:
-        """Yield the minimiser in a box around the last one. The box grows while it is pressed."""
-        free, stride = 0, 0 * x
-        for _ in range(ROUNDS):
-            if time.time() > self._deadline or free == 2:
-                return
-            if (
-                answer := minimise(local(self._form, self._base, x, stride), RADIUS)
-            ).solution is None:
-                return
-            yield answer, answer.solution
-            stride = abs(answer.solution.x - x) * answer.is_pressed
-            x, free = answer.solution.x, free + (not answer.is_pressed)
+        answer = minimise(local(form, self._base_scaling, centre), np.inf)
+        if answer.solution is not None and answer.distance < MAX_TRUSTED_DISTANCE:
+            if solution := repair(answer.solution):
+                return solution
+            region = TrustRegion(form, self._base_scaling, answer.solution.x, deadline)
+        else:
+            region = TrustRegion(form, self._base_scaling, centre, deadline)
+            if anchor is None or not anchor.is_feasible:
+                region.move_to_feasible_point(self._solver)
+                if answer.status == cp.INFEASIBLE and self._trusts_integer_search():
+                    raise InfeasibleError
 
-    def _falling_line(
-        self, majorant: Majorant, minimise: Callable[..., Answer], x: Array, boxed: Answer
-    ) -> list[Array]:
-        """Return two points, if the objective keeps falling along the line through them.
+        if solution := region.minimise(majorant, minimise, repair):
+            return solution
+        status = "inaccurate" if answer.status in STATUSES_WITH_POINT else answer.status
+        raise SolverError(f"{answer.solver}: {status}", region.centre)
 
-        They are the minimisers in the box around x, and in one that is twice as wide.
-        """
-        form, wider = self._form, minimise(local(self._form, self._base, x), 2 * RADIUS)
-        if boxed.solution is None or wider.solution is None:
-            return []
-        near, far = boxed.solution.x, wider.solution.x
-        step = (far - near) / self._base.unit
-        step = np.where(abs(step) > 10 * form.tolerance * norm_inf(step), far - near, 0)
-        points = [form.point(far + length * step) for length in RAY]
-        drops = -np.diff([majorant.objective(form.terms, point) for point in points])
-        is_feasible = all(
-            p.is_feasible and (p.dc_values <= p.tolerance * p.dc_sizes).all() for p in points
+    def _trusts_integer_search(self) -> bool:
+        """Return whether "infeasible" is believed of integers, for which no multipliers exist."""
+        form = self._form
+        return bool(
+            form.integer.any() and self._solver.is_exhaustive and is_within_tolerances(form)
         )
-        return [near, near + step] if is_feasible and (np.diff(drops, prepend=0) > 0).all() else []
-
-    def _feasible_point(self, x: Array, claim: str) -> Array:
-        """Return the point of least violation, or raise with its multipliers as a proof."""
-
-        def minimise(scaling: Scaling, radius: float) -> Answer:
-            program = feasibility_program(self._form, scaling)
-            return self._solver.solve(program, self._deadline, radius)
-
-        for answer, solution in self._rounds(minimise, x):
-            x = solution.x
-            if not answer.is_pressed and answer.value > self._form.tolerance:
-                raise InfeasibleError(solution)
-            if not answer.is_pressed:
-                break
-        is_searched = self._form.integer.any() and self._solver.is_exhaustive
-        if is_searched and claim == cp.INFEASIBLE and is_within_tolerances(self._form):
-            raise InfeasibleError
-        return x
 
     def _minimise(
         self, majorant: Majorant, tangents: Tangents, scaling: Scaling, radius: float
     ) -> Answer:
-        form, is_boxed = self._form, radius < np.inf
-        if is_boxed:
+        """Solve the subproblem once, under ‖u‖∞ ≤ radius, which may be infinite."""
+        form = self._form
+        if radius < np.inf:  # each box has its own scaling, so no compiled problem would be reused
             builder = MajorantBuilder(form, scaling, objective_scale(form, scaling, majorant))
+            write = MajorantBuilder.single_use_program
         else:
-            builder = self._builder_at(majorant, scaling)
+            builder = self._reusable_builder(majorant, scaling)
+            write = MajorantBuilder.reusable_program
 
         def program_at(scaling: Scaling) -> ConicProgram:
-            return builder.with_scaling(scaling).program(majorant, tangents, once=is_boxed)
+            return write(builder.with_scaling(scaling), majorant, tangents)
 
         if form.integer.any():
-            search = IntegerSearch(self._solver, program_at, self._deadline, radius)
-            answer = search.minimise(form, builder.scaling)
+            search = IntegerSearch(
+                form, builder.scaling, self._solver, program_at, majorant.deadline, radius
+            )
+            answer = search.minimise()
         else:
-            answer = self._solver.solve(program_at(builder.scaling), self._deadline, radius)
-        if (solution := answer.solution) is None:
+            answer = self._solver.solve(program_at(builder.scaling), majorant.deadline, radius)
+        if answer.solution is None:
             return answer
-        multipliers = partial(builder.multipliers, solution, tangents)
-        return answer._replace(solution=replace(solution, multipliers=multipliers))
+        multipliers = partial(builder.multipliers, answer.solution, tangents)
+        return answer._replace(solution=replace(answer.solution, multipliers=multipliers))
 
-    def _builder_at(self, majorant: Majorant, scaling: Scaling) -> MajorantBuilder:
-        """A scaling, and with it the compiled problem, is kept while it is still about right."""
-        form, x = self._form, scaling.centre
+    def _reusable_builder(self, majorant: Majorant, scaling: Scaling) -> MajorantBuilder:
+        """Return the last builder if its scaling is near the given one, and else a new builder.
+
+        A new scaling makes CVXPY compile again, which often takes longer than the solve. So the old
+        one is kept while no size has changed by more than a factor `ALIKE`, and the centre has
+        moved by at most `ALIKE` units.
+        """
+        form, (centre, unit) = self._form, scaling
         divisor = objective_scale(form, scaling, majorant)
-        atoms = (a.magnitude(a.inputs(x), a.inputs.reach(scaling.unit)) for a in form.atoms)
-        sizes = np.log(positive(np.concatenate([scaling.unit, *atoms])))
+        atom_sizes = [a.magnitude(a.inputs(centre), a.inputs.reach(unit)) for a in form.atoms]
+        log_sizes = np.log(positive(np.concatenate([unit, *atom_sizes])))
         if (
             self._builder is None
-            or norm_inf(sizes - self._sizes) > np.log(ALIKE)
-            or norm_inf(self._builder.scaling.apply(x)) > ALIKE
+            or norm_inf(log_sizes - self._builder_log_sizes) > np.log(ALIKE)
+            or norm_inf(self._builder.scaling.apply(centre)) > ALIKE
         ):
-            self._builder, self._sizes = MajorantBuilder(form, scaling, divisor), sizes
+            self._builder = MajorantBuilder(form, scaling, divisor)
+            self._builder_log_sizes = log_sizes
         elif not 1 / ALIKE < divisor / self._builder.divisor < ALIKE:
-            self._builder.divisor = divisor
+            self._builder.divisor = divisor  # it only enters Parameters
         return self._builder
 
-    def _usable(self, solution: Solution, majorant: Majorant) -> Solution | None:
-        """Return a feasible answer. Rounding may have left it just outside a domain."""
+    def _repaired(self, majorant: Majorant, solution: Solution) -> Solution | None:
+        """Return the solution within the bounds and the domains, or None if it is not feasible.
+
+        A solver's error may have left it just outside a domain, where the objective has no value.
+        """
         form, anchor = self._form, majorant.anchor
         clipped = np.clip(solution.x, form.bounds.lower, form.bounds.upper)
-        for x in self._inwards(clipped, HAIRS):
+        for x in self._domains.nudged_inwards(clipped, majorant.deadline):
             point = form.point(x)
-            for _ in range(HALVINGS if anchor is not None and anchor.is_feasible else 0):
-                assert anchor is not None  # half a step still descends, and exp may need no more
-                if not self._overshoots(anchor, point):
-                    break
-                point = form.point((point.x + anchor.x) / 2)
-            if (
+            if anchor is not None and anchor.is_feasible:
+                point = _backtracked(form, anchor, point)
+            is_in_domains = (
                 point.loss < np.inf
                 and np.isfinite(point.violation)
                 and not np.isnan(point.dc_values).any()
-            ):
+            )
+            if is_in_domains:
                 return replace(solution, x=point.x) if point.is_feasible else None
         return None
 
-    def _overshoots(self, anchor: Point, point: Point) -> bool:
-        """Return whether a step has made the terms of a nonconvex constraint far larger."""
-        if not len(rows := self._form.dc_constraints):
-            return False
-        limits = OVERSHOOT * np.maximum(rows.terms(anchor.x), self._form.dc_scales)
-        return not (rows.terms(point.x) <= limits).all()
 
-    def _tangents(self, x: Array) -> Tangents:
-        """Near the edge of a domain they are too steep. One taken further inside nearly touches."""
-        atoms = [a for _, a in self._form.objective.concave + self._form.dc_constraints.concave]
-        for near in self._inwards(x, SHARES):
-            tangents = {a: (v := a.inputs(near), a.jacobian(v)) for a in atoms}
-            if all(self._is_moderate(atom, *tangent) for atom, tangent in tangents.items()):
-                return tangents
-        raise SolverError("no point was found at which the concave terms have tangents")
+def _backtracked(form: Form, anchor: Point, point: Point) -> Point:
+    """Halve the step from the anchor until it keeps to `MAX_CONSTRAINT_GROWTH`.
 
-    def _is_moderate(self, atom: Atom, v: Array, jacobian: Any) -> bool:
-        if jacobian is None or not (atom.is_inside(v) and np.isfinite(atom.value(v)).all()):
-            return False
-        reach = atom.inputs.reach(self._base.unit)
-        return bool(
-            (abs(jacobian) @ atom.limited(v, reach) <= STEEPEST * atom.magnitude(v, reach)).all()
-        )
-
-    def _inwards(self, x: Array, shares: tuple[float, ...]) -> Iterator[Array]:
-        yield x
-        if self._middle is not None:
-            yield from (x + share * (self._middle - x) * ~self._form.integer for share in shares)
-
-    @cached_property
-    def _middle(self) -> Array | None:
-        """A point well inside all domains, if there is one."""
-        if not (len(self._form.domain) or self._form.domain_cones):
-            return None
-        for feasible in (True, False):  # the constraints may leave no room
-            program = interior_program(self._form, self._base, feasible=feasible)
-            answer = self._solver.solve_auxiliary(program, self._deadline)
-            if answer.solution is not None and answer.value < -10 * self._form.tolerance:
-                return answer.solution.x
-        return None
+    The subproblem is convex, so the shorter step is still feasible and still descends.
+    """
+    rows = form.dc_constraints
+    if not len(rows):
+        return point
+    limits = MAX_CONSTRAINT_GROWTH * np.maximum(rows.terms(anchor.x), form.dc_scales)
+    for _ in range(MAX_STEP_HALVINGS):
+        if (rows.terms(point.x) <= limits).all():
+            break
+        point = form.point((point.x + anchor.x) / 2)
+    return point

@@ -1,7 +1,11 @@
-"""Refuse a named solver that cannot take the subproblems, and say what would do instead.
+"""Refuse a solver that the caller named if it cannot take the subproblems, and say what would do.
 
-The first subproblem has ℓ1 for each penalty and no nonconvex constraint, so it may need fewer
-cones than the rest. The solver is therefore judged in advance, on a subproblem like the later ones.
+DCA's first subproblem has ℓ1 for each penalty and no nonconvex constraint, so it may need fewer
+cones than the later ones. The solver is therefore judged in advance, on one like the later ones.
+
+The message names each missing cone and its origin in the *form*, the model in standard form. That
+is an *atom* (a nonlinear function of an affine map), a cone constraint, or the *surrogate* (the
+convex upper bound) of a penalty *term*.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,9 +26,9 @@ from dccdf.problem.atoms import Atom
 from dccdf.problem.form import Form
 from dccdf.problem.subproblem import Majorant
 
-#: The other kinds of surrogate are cases of these.
+#: The values of `surrogate=` that the advice tries. The other values give special cases of these.
 DISTINCT_SURROGATES = ("tight", "dc")
-#: For each of `api.needs`, the least problem in a vector x of length 3 that has it.
+#: For each feature that `api.needs` reports, a problem in x ∈ ℝ³ that needs only that feature.
 _PROBES: dict[str, Callable[[cp.Variable], cp.Problem]] = {
     api.QUADRATIC: lambda x: cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0]),
     api.SECOND_ORDER: lambda x: _feasibility(cp.SOC(x[0], x[1:])),
@@ -36,7 +40,7 @@ _PROBES: dict[str, Callable[[cp.Variable], cp.Problem]] = {
 
 def check_solver(form: Form, settings: Settings) -> None:
     """Raise ValueError if the named solver cannot take the form's subproblems."""
-    subproblem = _subproblem(form, settings.surrogate)
+    subproblem = _typical_subproblem(form, settings.surrogate)
     if api.can_solve(settings.solver, subproblem):
         return
     refusal = f"{solvers.name_of(settings.solver)} cannot take this model's subproblems."
@@ -44,68 +48,77 @@ def check_solver(form: Form, settings: Settings) -> None:
     raise ValueError(" ".join([refusal, *_causes(form, settings), advice]))
 
 
-def _subproblem(form: Form, kind: str) -> cp.Problem:
-    """Return a problem with the cones of each step. Those do not depend on the anchor."""
+def _typical_subproblem(form: Form, kind: str) -> cp.Problem:
+    """Return a problem with the cones of DCA's later subproblems, under this `surrogate=`.
+
+    The cones do not depend on where the surrogates touch, so every magnitude is taken to be 1.
+    What is linearised needs no cone and is left out: the concave atoms, and a surrogate's `pull`.
+    """
     magnitudes = tuple(np.ones(term.argument.size) for term in form.terms)
     anchor = replace(form.point(form.scaling.centre), magnitudes=magnitudes)
     surrogates = tuple(
-        replace(majorise(term.penalty, t, kind), pull=None)  # a pull is linearised
+        replace(majorise(term.penalty, t, kind), pull=None)
         for term, t in zip(form.terms, magnitudes, strict=True)
     )
     majorant = Majorant(surrogates, anchor, values=(0.0,) * len(form.terms))
-    program = MajorantBuilder(form, form.scaling, divisor=1.0).program(majorant, {}, once=True)
-    return _with_integers(program.problem()) if form.integer.any() else program.problem()
+    builder = MajorantBuilder(form, form.scaling, divisor=1.0)
+    problem = builder.single_use_program(majorant, tangents={}).problem()
+    return _with_integers(problem) if form.integer.any() else problem
 
 
 def _causes(form: Form, settings: Settings) -> Iterator[str]:
     """Yield a sentence for each need that the solver cannot meet, with where it first arises."""
-    solver, are_whole = settings.solver, bool(form.integer.any())
-    if are_whole and not api.can_solve(solver, _with_integers(_feasibility())):
+    solver, has_integers = settings.solver, form.integer.any()
+    takes_its_integers = has_integers and api.can_solve(solver, _with_integers(_feasibility()))
+    if has_integers and not takes_its_integers:
         yield "It takes no integers, and the model itself has integer or Boolean variables."
-        are_whole = False
     origins: dict[str, str] = {}
-    for origin, problem in _parts(form, settings.surrogate):
+    for origin, problem in _components(form, settings.surrogate):
         for need in api.needs(problem):
             origins.setdefault(need, origin)
     for need, origin in origins.items():
         probe = _PROBES[need](cp.Variable(3))
         if not api.can_solve(solver, probe):
             yield f"It takes no {need}, and one comes from {origin}."
-        elif are_whole and not api.can_solve(solver, _with_integers(probe)):
+        elif takes_its_integers and not api.can_solve(solver, _with_integers(probe)):
             yield f"It takes no {need} together with integers, and one comes from {origin}."
 
 
-def _parts(form: Form, kind: str) -> Iterator[tuple[str, cp.Problem]]:
-    """Yield a description and a problem for each part: the model's first, then the surrogates."""
+def _components(form: Form, kind: str) -> Iterator[tuple[str, cp.Problem]]:
+    """Yield a description and a problem for each atom and cone, and then for each surrogate."""
 
-    def stated(part: Any, role: str) -> str:
-        """Quote the caller's expression, or give the part's role if the form has none."""
-        return f"the model itself, in {brief(form.sources.get(part, role))}"
+    def quoted(component: Any, role: str) -> str:
+        """Quote the caller's expression, or give its role if the model came from arrays."""
+        return f"the model itself, in {brief(form.sources.get(component, role))}"
 
     for _, atom in form.objective.convex:
-        yield stated(atom, "the loss"), _atom_alone(form, atom, in_objective=True)
+        yield quoted(atom, "the loss"), _as_objective(form, atom)
     for _, atom in form.convex.convex + form.dc_constraints.convex:
-        yield stated(atom, "a constraint"), _atom_alone(form, atom, in_objective=False)
+        yield quoted(atom, "a constraint"), _as_constraint(form, atom)
     for cone in form.cones:
-        inputs = ConicProgram(form, form.scaling).detached(cone)
-        yield stated(cone, "a constraint"), _feasibility(cone.constraint(*inputs))
+        inputs = ConicProgram(form, form.scaling).input_variables(cone)
+        yield quoted(cone, "a constraint"), _feasibility(cone.constraint(*inputs))
     for term in form.terms:
-        problem = _atom_alone(form, term.argument, in_objective=term.coefficients is None)
-        yield stated(term.argument, f"the magnitudes under {term.penalty!r}"), problem
+        as_problem = _as_objective if term.coefficients is None else _as_constraint
+        problem = as_problem(form, term.argument)
+        yield quoted(term.argument, f"the magnitudes under {term.penalty!r}"), problem
     for term in form.terms:
         place = "" if term.coefficients is None else " in a constraint"
         origin = f"the surrogate of {term.penalty!r}{place}, under surrogate={kind!r}"
-        yield origin, _subproblem(replace(form, terms=(term,)), kind)
+        yield origin, _typical_subproblem(replace(form, terms=(term,)), kind)
 
 
-def _atom_alone(form: Form, atom: Atom, *, in_objective: bool) -> cp.Problem:
-    """Return a problem with just this atom. A square needs no cone if it is in the objective."""
+def _as_objective(form: Form, atom: Atom) -> cp.Problem:
+    """Return a problem that minimises just this atom. A square then needs no cone."""
     program = ConicProgram(form, form.scaling)
-    total = cp.sum(program.atom(atom))
-    if in_objective:
-        program.objective = total
-        return program.problem()
-    return program.problem(total <= 0)
+    program.objective = cp.sum(program.atom(atom))
+    return program.problem()
+
+
+def _as_constraint(form: Form, atom: Atom) -> cp.Problem:
+    """Return a problem that bounds just this atom."""
+    program = ConicProgram(form, form.scaling)
+    return program.problem(cp.sum(program.atom(atom)) <= 0)
 
 
 def _advice(form: Form, solver: Any, subproblem: cp.Problem) -> str:
@@ -114,7 +127,7 @@ def _advice(form: Form, solver: Any, subproblem: cp.Problem) -> str:
     if able := solvers.able_solvers(subproblem):
         choices.append(f"name a solver that can ({', '.join(able)})")
     for kind in DISTINCT_SURROGATES:
-        if api.can_solve(solver, _subproblem(form, kind)):
+        if api.can_solve(solver, _typical_subproblem(form, kind)):
             choices.append(f"keep {solvers.name_of(solver)} and pass surrogate={kind!r}")
     return ", or ".join(["Leave out solver=", *choices]) + "."
 

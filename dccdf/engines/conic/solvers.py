@@ -1,4 +1,8 @@
-"""Ask CVXPY's solvers: which to try, what they need, and how to make them accurate."""
+"""What is known about CVXPY's solvers: which to try, with which settings, and how each fails.
+
+DCA reweights by the last solution, so it needs more accuracy than the solvers' own defaults give.
+It also needs a time limit, Ctrl-C and errors to work in the same way under all of them.
+"""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -14,39 +18,48 @@ from dccdf.cvxpy_api import QuietProblem, Solver, can_solve
 from dccdf.engines.base import Cost, SolverError, too_large
 from dccdf.problem.form import Form
 
-#: The stock tolerances leave errors that reweighting would take for entries of the solution.
-_SETTINGS: dict[str, dict[str, Any]] = {
+#: Tighter than the solvers' defaults, whose errors reweighting would take for nonzero entries.
+_ACCURATE_SETTINGS: dict[str, dict[str, Any]] = {
     cp.CLARABEL: {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-9},
     cp.ECOS: {"abstol": 1e-9, "reltol": 1e-9, "feastol": 1e-9},
     cp.OSQP: {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 100_000},
     cp.SCS: {"eps_abs": 1e-9, "eps_rel": 1e-9},
     cp.HIGHS: {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9},
 }
-#: As a default, SCS either meets large matrices or steps in last. Neither is worth its full effort.
-_DEFAULT_SCS = {"max_iters": 10_000}
 #: The options by which a caller sets a solver's accuracy.
-_ACCURACIES = (
-    *("eps", "eps_abs", "eps_rel", "abstol", "reltol", "feastol"),
-    *("tol_feas", "tol_gap_abs", "tol_gap_rel"),
+_ACCURACY_OPTIONS = (
+    *("eps", "eps_abs", "eps_rel"),  # SCS and OSQP
+    *("abstol", "reltol", "feastol"),  # ECOS
+    *("tol_feas", "tol_gap_abs", "tol_gap_rel"),  # Clarabel
 )
-#: The solvers for integer variables. ECOS_BB is not among them: it misses feasible points.
+#: The option by which each solver takes a limit in seconds.
+_TIME_LIMIT_OPTIONS = {
+    cp.CLARABEL: "time_limit",
+    cp.HIGHS: "time_limit",
+    cp.OSQP: "time_limit",
+    cp.SCS: "time_limit_secs",
+    cp.GUROBI: "TimeLimit",
+}
+#: For the solvers that catch Ctrl-C themselves, whether their raw answer says that they did.
+_WAS_INTERRUPTED = {
+    cp.OSQP: lambda raw: raw.info.status == "interrupted",
+    cp.SCS: lambda raw: raw["info"]["status_val"] == -5,  # SCS_SIGINT
+    cp.ECOS: lambda raw: raw["info"]["exitFlag"] == -4,  # ECOS_SIGINT
+}
+#: The solvers for integers, in the order tried. ECOS_BB is left out: it misses feasible points.
 INTEGER_SOLVERS = (cp.HIGHS, cp.GUROBI, cp.MOSEK, cp.CPLEX, cp.SCIP)
-#: An interior-point step costs the sixth power of a matrix's side. From here on SCS is faster.
-LARGE_MATRIX = 25
-#: The bytes for each nonzero of the data, and for each entry of a semidefinite cone's dense block.
-PER_NONZERO, PER_ENTRY = 300.0, 60.0
-#: HiGHS can cycle for ever on a degenerate quadratic program, so it gets this many seconds.
-HIGHS_PATIENCE = 60.0
+#: The side n of a semidefinite cone above which SCS goes first. Its step costs n³, and that of an
+#: interior-point method n⁶.
+MAX_INTERIOR_POINT_SIDE = 25
+#: The bytes that CVXPY and a solver need for each nonzero of the problem's data.
+PER_NONZERO = 300.0
+#: The bytes that an interior-point method needs for each entry of a semidefinite cone's Hessian,
+#: which is dense and has the side n(n + 1)/2.
+BYTES_PER_HESSIAN_ENTRY = 60.0
+#: HiGHS's time limit on a quadratic program, where it can cycle for ever if that is degenerate.
+MAX_HIGHS_QP_SECONDS = 60.0
 #: A solver gets at least this many seconds, so that a small problem always has a point.
 GRACE = 0.1
-
-_TIME_LIMITS = dict.fromkeys((cp.CLARABEL, cp.HIGHS, cp.OSQP), "time_limit")
-_TIME_LIMITS |= {cp.SCS: "time_limit_secs", cp.GUROBI: "TimeLimit"}
-_CTRL_C = {
-    cp.OSQP: lambda raw: raw.info.status == "interrupted",
-    cp.SCS: lambda raw: raw["info"]["status_val"] == -5,
-    cp.ECOS: lambda raw: raw["info"]["exitFlag"] == -4,
-}
 
 
 @cache
@@ -66,16 +79,24 @@ def checked_solver(solver: Any) -> Any:
 
 
 def name_of(solver: Any) -> str:
+    """Return the name of a solver that is given by name or as a custom object."""
     return solver if isinstance(solver, str) else solver.name()
 
 
 def settings_of(name: str) -> dict[str, Any]:
-    return dict(_SETTINGS.get(name, {}))
+    """Return a copy of the settings that make a solver accurate enough."""
+    return dict(_ACCURATE_SETTINGS.get(name, {}))
+
+
+def default_options(name: str) -> dict[str, Any]:
+    """Return the further options for a solver that the caller did not name."""
+    # SCS is chosen for large matrices or as the last resort. Neither repays its full effort.
+    return {"max_iters": 10_000} if name == cp.SCS else {}
 
 
 def accuracy_asked(options: Mapping[str, Any] | None) -> float:
     """Return the loosest accuracy among a solver's options, or 0 if they set none."""
-    given = (value for name, value in (options or {}).items() if name in _ACCURACIES)
+    given = (value for name, value in (options or {}).items() if name in _ACCURACY_OPTIONS)
     return max((value for value in given if isinstance(value, float)), default=0.0)
 
 
@@ -100,12 +121,17 @@ def interior_point_cost(form: Form, filling: float = 4.0) -> Cost:
 def default_solvers(problem: QuietProblem) -> Iterator[str]:
     """Return the solvers that take a continuous problem and have the memory, the best first."""
     nonzeros, sides = problem.compiled_size(cp.CLARABEL, settings_of(cp.CLARABEL))
-    blocks = sum((side * (side + 1) / 2) ** 2 for side in sides)
-    if reason := too_large(PER_NONZERO * nonzeros):
+    data_bytes = PER_NONZERO * nonzeros
+    if reason := too_large(data_bytes):
         raise ValueError(f"CVXPY's solvers cannot take {reason}. Name one with solver= to insist.")
-    is_large = sum(float(side) ** 6 for side in sides) > LARGE_MATRIX**6
-    names = [cp.SCS, cp.CLARABEL] if is_large else [cp.CLARABEL, cp.ECOS, cp.SCS]
-    names = [cp.SCS] if too_large(PER_NONZERO * nonzeros + PER_ENTRY * blocks) else names
+    hessian_bytes = BYTES_PER_HESSIAN_ENTRY * sum((side * (side + 1) / 2) ** 2 for side in sides)
+    if too_large(data_bytes + hessian_bytes):
+        names = [cp.SCS]
+    elif sum(float(side) ** 6 for side in sides) > MAX_INTERIOR_POINT_SIDE**6:
+        names = [cp.SCS, cp.CLARABEL]
+    else:
+        names = [cp.CLARABEL, cp.ECOS, cp.SCS]
+    # This is lazy because `refusal` compiles the problem. For Clarabel that was done above.
     return (name for name in names if name == cp.CLARABEL or not refusal(problem, name))
 
 
@@ -125,46 +151,69 @@ def refusal(problem: QuietProblem, solver: Any, options: Mapping[str, Any] | Non
     return ""
 
 
-def ask(
-    problem: QuietProblem, solver: Any, options: Mapping[str, Any] | None, deadline: float
-) -> str:
-    """Solve, and return CVXPY's status. `options` is None for a solver that we chose."""
-    name, seconds = name_of(solver), seconds_left(deadline)
-    settings = settings_of(name) | (_DEFAULT_SCS if options is None and name == cp.SCS else {})
+def solve(problem: QuietProblem, solver: Any, options: Mapping[str, Any], deadline: float) -> str:
+    """Solve, and return CVXPY's status. The `options` override this module's settings.
+
+    If the solver raises, so does this: `ValueError` if the options are the cause, and otherwise
+    `SolverError`, after which another solver may be tried.
+    """
+    name = name_of(solver)
+    error = _error_in_solving(problem, solver, _merged_settings(problem, name, options, deadline))
+    if error is None:
+        return str(problem.status)
+    if options and _refuses_options(solver, options):
+        raise ValueError(f"{name} refuses solver_options={options}: {error}")
+    raise SolverError(f"{name} raised {error!r}")
+
+
+def _merged_settings(
+    problem: QuietProblem, name: str, options: Mapping[str, Any], deadline: float
+) -> dict[str, Any]:
+    """Return the settings for accuracy, time and warm starts, with the options on top."""
+    settings = settings_of(name)
+    seconds = seconds_left(deadline)
     if name == cp.HIGHS and not problem.is_lp():
-        seconds = min(seconds, HIGHS_PATIENCE)
-    if name in _TIME_LIMITS and seconds < np.inf:
-        settings[_TIME_LIMITS[name]] = seconds
-    # Given new rows, a solver that is kept alive keeps its old scaling, or the old rows too.
+        seconds = min(seconds, MAX_HIGHS_QP_SECONDS)
+    if name in _TIME_LIMIT_OPTIONS and seconds < np.inf:
+        settings[_TIME_LIMIT_OPTIONS[name]] = seconds
+    # Given a new matrix on a warm start, these two keep their old scaling, or the old matrix too.
     settings["warm_start"] = name not in (cp.OSQP, cp.CLARABEL)
-    taken = [*(options or {}).get("highs_options", ())]
-    taken += ["eps_abs", "eps_rel"] * ("eps" in (options or {}))  # SCS's older name for both
-    settings = {key: value for key, value in settings.items() if key not in taken}
-    if error := _attempt(problem, solver, settings | dict(options or {})):
-        trivial = QuietProblem(cp.Minimize(x := cp.Variable()), [x >= 0])
-        if options and _attempt(trivial, solver, options) and not _attempt(trivial, solver, {}):
-            raise ValueError(f"{name} refuses solver_options={options}: {error}")
-        raise SolverError(f"{name} raised {error!r}")
-    return str(problem.status)
+
+    # The options may give a setting under another spelling, and it must not be given twice.
+    overridden = set(options.get("highs_options", ()))
+    if "eps" in options:  # SCS's older name for both
+        overridden |= {"eps_abs", "eps_rel"}
+    return {key: value for key, value in settings.items() if key not in overridden} | dict(options)
 
 
-def _attempt(
-    problem: QuietProblem, solver: Any, options: Mapping[str, Any]
+def _refuses_options(solver: Any, options: Mapping[str, Any]) -> bool:
+    """Return whether a solver fails on a trivial problem with the options, and not without."""
+    x = cp.Variable()
+    trivial = QuietProblem(cp.Minimize(x), [x >= 0])
+    if _error_in_solving(trivial, solver, options) is None:
+        return False
+    return _error_in_solving(trivial, solver, {}) is None
+
+
+def _error_in_solving(
+    problem: QuietProblem, solver: Any, settings: Mapping[str, Any]
 ) -> BaseException | None:
-    """Return what a solver raises. None of our own code runs in here."""
-    problem.raw, error = None, None
+    """Solve, and return what the solver raised, if anything.
+
+    Solvers raise errors of every type. Catching them all hides no bug of ours, since the call runs
+    only CVXPY and the solver.
+    """
+    # CVXPY may change a nested dictionary, such as `highs_options`, which is the caller's.
+    settings = {key: copy(v) if isinstance(v, dict) else v for key, v in settings.items()}
+    problem.raw = None
+    error = None
     try:
-        problem.solve(
-            solver=solver, **{k: copy(v) if isinstance(v, dict) else v for k, v in options.items()}
-        )
-    except BaseException as raised:  # Clarabel's panic is no Exception
+        problem.solve(solver=solver, **settings)
+    except BaseException as raised:  # a panic in Clarabel's Rust code is no Exception
         if not isinstance(raised, Exception) and type(raised).__name__ != "PanicException":
             raise
         error = raised
-    if (
-        problem.raw is not None
-        and name_of(solver) in _CTRL_C
-        and _CTRL_C[name_of(solver)](problem.raw)
-    ):
-        raise KeyboardInterrupt  # which the solver had caught for itself
+    was_interrupted = _WAS_INTERRUPTED.get(name_of(solver))
+    if was_interrupted and problem.raw is not None and was_interrupted(problem.raw):
+        raise KeyboardInterrupt
     return error
