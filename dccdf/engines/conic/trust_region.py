@@ -67,10 +67,8 @@ class TrustRegion:
             return solver.solve(_phase_one_program(self._form, scaling), self._deadline, radius)
 
         for step in self._steps(minimise):
-            if not step.is_box_active:
-                if step.value > self._form.tolerance:
-                    raise InfeasibleError(step.solution)
-                return
+            if not step.is_box_active and step.value > self._form.tolerance:
+                raise InfeasibleError(step.solution)
 
     def minimise(
         self,
@@ -106,24 +104,20 @@ class TrustRegion:
         return None
 
     def _steps(self, minimise: Minimiser) -> Iterator[_Step]:
-        """Yield the minimiser in each box in turn, once the centre has moved to it."""
-        least_units: Array | float = 0.0
-        inactive_boxes = 0
+        """Move the centre to each box's minimiser and yield that, until a box is inactive."""
+        last_move: Array | float = 0.0
         for _ in range(MAX_BOXES):
-            # After one inactive box, a second may still be more accurate, as it is better centred.
-            if time.time() > self._deadline or inactive_boxes == 2:
+            if time.time() > self._deadline:
                 return
-            scaling = local(self._form, self._base_scaling, self.centre, least_units)
+            scaling = local(self._form, self._base_scaling, self.centre, last_move)
             answer = minimise(scaling, RADIUS)
             if answer.solution is None:
                 return
-            if answer.is_box_active:
-                least_units = abs(answer.solution.x - self.centre)
-            else:
-                least_units = 0.0
-                inactive_boxes += 1
+            last_move = abs(answer.solution.x - self.centre)
             self.centre = answer.solution.x
             yield _Step(scaling, answer.solution, answer.value, answer.is_box_active)
+            if not answer.is_box_active:
+                return
 
     def _descent_ray(self, majorant: Majorant, minimise: Minimiser, step: _Step) -> list[Array]:
         """Return two points of a feasible ray along which f falls ever further, or else [].
