@@ -53,7 +53,9 @@ def deblurring(rng, J):
     image, X = rectangles(rng, 48), cp.Variable((48, 48))
     blur = sp.diags_array([0.25, 0.5, 0.25], offsets=[-1, 0, 1], shape=(48, 48))
     A, noise = sp.kron(blur, blur, format="csr"), 0.01 * rng.normal(size=image.size)
-    residual = dccdf.Operator(aslinearoperator(A)) @ cp.vec(X, order="C") - A @ image.ravel() - noise
+    residual = (
+        dccdf.Operator(aslinearoperator(A)) @ cp.vec(X, order="C") - A @ image.ravel() - noise
+    )
     return cp.Problem(cp.Minimize(edges(J, X)), [cp.norm(residual) <= np.linalg.norm(noise)])
 
 
@@ -66,7 +68,7 @@ def completion(rng, J):
 def robust_pca(rng, J):
     M, X = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 60)), cp.Variable((60, 60))
     M = M + rng.uniform(-10, 10, M.shape) * (rng.random(M.shape) < 0.15)
-    return cp.Problem(cp.Minimize((8 if J == dccdf.L1() else 100) * J.spectral(X) + J(M - X)))
+    return cp.Problem(cp.Minimize((8 if dccdf.L1() == J else 100) * J.spectral(X) + J(M - X)))
 
 
 def cosine_samples(rng, J, noise):
@@ -88,7 +90,7 @@ def small_operator_model(rng, J):
     def wrap(A):
         return dccdf.Operator(aslinearoperator(A))
 
-    return first_order.model(int(rng.integers(10**6)), wrap, convex=J == dccdf.L1())[0]
+    return first_order.model(int(rng.integers(10**6)), wrap, convex=dccdf.L1() == J)[0]
 
 
 def with_penalties(models, *penalties, **options):

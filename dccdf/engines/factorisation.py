@@ -10,7 +10,17 @@ from dccdf.problem.form import Form
 BYTES_PER_NONZERO = 300.0
 
 
-def factorising_cost(form: Form, filling: float) -> Cost:
+def interior_point_cost(form: Form) -> Cost:
+    return _cost(form, filling=4.0)
+
+
+def simplex_cost(form: Form) -> Cost:
+    """A basis has only some of the columns, so it fills in later. It also begins warm."""
+    seconds, memory = _cost(form, filling=10.0)
+    return Cost(seconds / 2, memory)
+
+
+def _cost(form: Form, filling: float) -> Cost:
     """Return the cost of a whole solve, from the nonzeros and from the fill that they cause.
 
     Factorising an m × n matrix, m ≤ n, takes about m·b² operations, where b is the width of its

@@ -17,7 +17,7 @@ from dccdf.engines.admm.engine import AdmmEngine
 from dccdf.engines.base import Engine, InfeasibleError, Settings, SolverError
 from dccdf.engines.choice import choose
 from dccdf.engines.conic.engine import ConicEngine
-from dccdf.numerics import Array, clip
+from dccdf.numerics import Array
 from dccdf.problem.form import Form, Point, Scaling
 from dccdf.problem.polish import Polisher
 from dccdf.problem.scaling import stretched, zoomed
@@ -141,7 +141,7 @@ class Fallbacks:
     def _unpolished(self, solution: Solution) -> Point:
         """Return the point with the engine's own magnitudes, whose zeros are exact."""
         form = self.form
-        point = form.point(clip(solution.x, *form.bounds[:2]), solution.magnitudes)
+        point = form.point(form.bounds.clip(solution.x), solution.magnitudes)
         if solution.is_complete:
             return replace(point, noise=solution.noise)
         # An estimate's magnitudes are far from those of x. It counts as infeasible, which keeps

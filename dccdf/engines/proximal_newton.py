@@ -20,7 +20,7 @@ import numpy as np
 from dccdf.engines.active_set.engine import ActiveSetEngine
 from dccdf.engines.admm.engine import AdmmEngine
 from dccdf.engines.base import OPERATOR_REFUSAL, Cost, Settings, SolverError, Specialist
-from dccdf.engines.factorisation import factorising_cost
+from dccdf.engines.factorisation import interior_point_cost
 from dccdf.engines.ranking import ranked
 from dccdf.engines.semismooth.engine import SemismoothEngine
 from dccdf.functions import SumOfSquares
@@ -64,7 +64,7 @@ class ProximalNewtonEngine(Specialist):
     def cost(splitting: Splitting, settings: Settings) -> Cost:
         costs = _inner_costs(splitting, settings)
         seconds, memory = next(iter(costs.values()), Cost(np.inf, np.inf))
-        conic = factorising_cost(splitting.form, filling=4.0).seconds
+        conic = interior_point_cost(splitting.form).seconds
         return Cost(min(TYPICAL_STEPS * seconds, conic), memory)
 
     def __init__(self, splitting: Splitting, settings: Settings) -> None:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from dccdf.engines import quadratic
 from dccdf.engines.base import Cost, Settings, SolverError, Specialist
-from dccdf.engines.factorisation import factorising_cost
+from dccdf.engines.factorisation import simplex_cost
 from dccdf.engines.quadratic import Duals, QuadraticProgram
 from dccdf.engines.resources import seconds_left
 from dccdf.functions import Zero
@@ -52,9 +52,7 @@ class SimplexEngine(Specialist):
 
     @staticmethod
     def cost(splitting: Splitting, settings: Settings) -> Cost:
-        # A basis has only some of the columns, so it fills in later than the whole matrix would.
-        seconds, memory = factorising_cost(splitting.form, filling=10.0)
-        return Cost(seconds / 2, memory)
+        return simplex_cost(splitting.form)
 
     def __init__(self, splitting: Splitting, settings: Settings) -> None:
         self._splitting = splitting

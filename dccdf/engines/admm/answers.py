@@ -154,7 +154,7 @@ class Answers:
         factors = 1 / positive(rows.reach(unit), np.inf)
         matrix, target = scaled(rows.matrix, factors, unit), -factors * rows(self.x)
         move = lsmr(matrix, target, atol=ROUNDING, btol=ROUNDING, maxiter=RESTORING_ITERATIONS)[0]
-        return np.clip(self.x + unit * move, *form.bounds[:2])
+        return form.bounds.clip(self.x + unit * move)
 
     def _thresholded_inputs(self) -> dict[Any, Array]:
         """Return those of each penalty on a linear map as its prox leaves them, with true zeros."""
