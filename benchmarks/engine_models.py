@@ -128,9 +128,8 @@ IMAGES = {
 OPERATORS = {
     "cosine samples": partial(cosine_samples, noise=0.0),
     "noisy cosine samples": partial(cosine_samples, noise=0.01),
-    "sparse 700 × 2500": partial(engines.fitted, m=700, n=2500, each=8, fit="equal"),
-    "small, first": small_operator_model,
-    "small, second": lambda rng, J: small_operator_model(rng.spawn(1)[0], J),
+    "sparse 700 × 2500": partial(engines.fitted, m=700, n=2500, each=20, fit="equal"),
+    "small": small_operator_model,
 }
 INEQUALITIES = {
     "many inequalities": partial(engines.fitted, m=40, n=120, fit="squares", extra=600),

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 
 import dccdf
 from benchmarks.common import header, row, timed
-from dccdf.engines.base import Settings
 from dccdf.engines.semismooth.engine import SemismoothEngine
 from dccdf.penalties.surrogates import majorise
 from dccdf.problem.model import Model
@@ -67,7 +66,7 @@ def main():
     problem = cp.Problem(cp.Minimize(J(z)), [A @ z == y])
     dccdf.solve(problem, continuation=False, callback=iterates.append)
     surrogates = [majorise(J, abs(at.x), "tight") for at in iterates[:10]]
-    engine = SemismoothEngine(split(Model(problem).form), Settings())
+    engine = SemismoothEngine(split(Model(problem).form))
     ours, baseline = timed(lambda: [engine.solve(Majorant((S,))).x for S in surrogates])
 
     eye, zeros = sp.eye(n), np.zeros(n)

@@ -8,10 +8,9 @@ from dccdf.cvxpy_api import OperatorProduct
 from dccdf.engines.active_set.engine import ActiveSetEngine
 from dccdf.engines.admm.cost import MANY_UNKNOWNS, is_beyond_newton
 from dccdf.engines.admm.engine import AdmmEngine
-from dccdf.engines.base import Engine, Settings
+from dccdf.engines.base import Cost, Engine, Settings
 from dccdf.engines.conic.engine import ConicEngine
 from dccdf.engines.proximal_newton import ProximalNewtonEngine
-from dccdf.engines.ranking import ranked
 from dccdf.engines.resources import too_large
 from dccdf.engines.semismooth.engine import SemismoothEngine
 from dccdf.engines.simplex import SimplexEngine
@@ -71,34 +70,33 @@ def splitting_of(form: Form) -> Splitting | None:
 
 def _candidates(form: Form, settings: Settings) -> tuple[list[Candidate], dict[str, str]]:
     """Return the engines that take a problem, the quickest first, and why the others do not."""
-    candidates, splitting = [], None
+    offers: list[tuple[str, Cost, Callable[[], Engine]]] = []
     try:
         if settings.solver is not None:
             raise NoSplittingError("a named solver, which is one of CVXPY's")
         splitting = split(form)
     except NoSplittingError as error:
-        refusals = {engine.name: str(error) for engine in SPECIALISTS}
+        splitting, refusals = None, {engine.name: str(error) for engine in SPECIALISTS}
     else:
-        costs, refusals = ranked(SPECIALISTS, splitting, settings)
-        for engine, cost in costs.items():
-            make = partial(engine, splitting, settings)
-            candidates.append(Candidate(engine.name, cost.seconds, make))
-
-    reason = ConicEngine.refusal(form, settings)
-    if not reason:
-        cost = ConicEngine.cost(form)
-        reason = too_large(cost.memory) if settings.solver is None else ""  # the caller insists
-    if reason:
-        refusals[ConicEngine.name] = reason
-    else:
+        refusals = {engine.name: engine.refusal(splitting, settings) for engine in SPECIALISTS}
+        for engine in (engine for engine in SPECIALISTS if not refusals[engine.name]):
+            offers.append((engine.name, engine.cost(splitting), partial(engine, splitting)))
+    refusals[ConicEngine.name] = ConicEngine.refusal(form, settings)
+    if not refusals[ConicEngine.name]:
         make_conic = partial(ConicEngine, form, settings)
-        candidates.append(Candidate(ConicEngine.name, cost.seconds, make_conic))
+        offers.append((ConicEngine.name, ConicEngine.cost(form), make_conic))
 
-    candidates.sort(key=lambda candidate: candidate.seconds)
-    if splitting and candidates and candidates[0].name == AdmmEngine.name:
+    candidates = []
+    for name, cost, make in sorted(offers, key=lambda offer: offer[1].seconds):
+        refusals[name] = too_large(cost.memory) if settings.solver is None else ""
+        if not refusals[name]:
+            candidates.append(Candidate(name, cost.seconds, make))
+    is_admm_chosen = (
+        settings.engine == "auto" and candidates and candidates[0].name == AdmmEngine.name
+    )
+    if is_admm_chosen and splitting and is_beyond_newton(splitting):
         limit = MAX_SLOWDOWN * candidates[0].seconds
-        if settings.engine == "auto" and is_beyond_newton(splitting):
-            candidates = [candidate for candidate in candidates if candidate.seconds <= limit]
+        candidates = [candidate for candidate in candidates if candidate.seconds <= limit]
     return candidates, refusals
 
 

@@ -170,7 +170,7 @@ class Fallbacks:
     def _finer_admm(self) -> Engine:
         form = self.form
         finer = replace(form, precision=form.precision / 100, tolerance=form.tolerance / 10)
-        return AdmmEngine(split(finer), self._settings)
+        return AdmmEngine(split(finer))
 
     def _note_failure(self, reason: str, x: Array | None) -> str:
         self._current.failures += 1

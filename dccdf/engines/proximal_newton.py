@@ -1,12 +1,12 @@
 """The engine for smooth losses that are not quadratic, such as the logistic: proximal Newton.
 
 To minimise g(Ku + c) + h(u), where g is smooth and h is all else, replace g by its second-order
-expansion at uₖ, which is a sum of squares, and let another engine solve that:
+expansion at uₖ, which is a sum of squares, and let the active-set engine solve that:
 
     u⁺ = argmin  g′(v)ᵀK(u − uₖ) + ½ Σ g″ⱼ(v)·(K(u − uₖ))ⱼ² + h(u),    v = Kuₖ + c.
 
-Then backtrack from u⁺ towards uₖ until the objective falls. That takes a fraction of an
-exponential-cone solver's time, and the zeros are exact.
+Then backtrack from u⁺ towards uₖ until the objective falls. So h has to fit a quadratic
+program. Where it does not, the semismooth engine and ADMM use the prox of g itself.
 
 J. D. Lee, Y. Sun and M. A. Saunders (2014), Proximal Newton-type methods for minimizing composite
 functions.
@@ -18,11 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from dccdf.engines.active_set.engine import ActiveSetEngine
-from dccdf.engines.admm.engine import AdmmEngine
-from dccdf.engines.base import OPERATOR_REFUSAL, Cost, Settings, SolverError, Specialist
-from dccdf.engines.factorisation import interior_point_cost
-from dccdf.engines.ranking import ranked
-from dccdf.engines.semismooth.engine import SemismoothEngine
+from dccdf.engines.base import Cost, Settings, SolverError, Specialist
 from dccdf.functions import SumOfSquares
 from dccdf.linalg.affine import Affine
 from dccdf.numerics import Array, positive
@@ -30,12 +26,10 @@ from dccdf.problem.splitting.blocks import Block, Splitting
 from dccdf.problem.subproblem import Majorant, Solution
 from dccdf.tolerances import NEWTON_DECREMENT_TOL, ROUGH_NEWTON_DECREMENT_TOL
 
-#: The engines that can solve a step.
-INNER_ENGINES = (ActiveSetEngine, AdmmEngine, SemismoothEngine)
 #: g″ ≥ MIN_CURVATURE·|g′|. Else a row that is far on the wrong side would get a target g′/g″ so
-#: large that the inner engine could not resolve the other rows.
+#: large that the quadratic program could not resolve the other rows.
 MIN_CURVATURE = 1e-3
-#: A larger slope or curvature would overflow in the inner engine.
+#: A larger slope or curvature would overflow in the quadratic program.
 MAX_SLOPE = 1e100
 #: The Newton steps of a warm subproblem, for its cost.
 TYPICAL_STEPS = 3
@@ -54,22 +48,15 @@ class ProximalNewtonEngine(Specialist):
     def refusal(splitting: Splitting, settings: Settings) -> str:
         if not any(map(_is_expanded, splitting.blocks)):
             return "a model with no smooth loss besides squares"
-        if splitting.form.has_operators:  # ADMM would be the inner engine, and has the loss's prox
-            return OPERATOR_REFUSAL
-        if settings.surrogate == "dc":  # the line search knows only the surrogates' convex parts
-            return "surrogate='dc'"
-        return SemismoothEngine.refusal(splitting, settings)
+        return ActiveSetEngine.refusal(_model_at_centre(splitting), settings)
 
     @staticmethod
-    def cost(splitting: Splitting, settings: Settings) -> Cost:
-        costs = _inner_costs(splitting, settings)
-        seconds, memory = next(iter(costs.values()), Cost(np.inf, np.inf))
-        conic = interior_point_cost(splitting.form).seconds
-        return Cost(min(TYPICAL_STEPS * seconds, conic), memory)
+    def cost(splitting: Splitting) -> Cost:
+        seconds, memory = ActiveSetEngine.cost(_model_at_centre(splitting))
+        return Cost(TYPICAL_STEPS * seconds, memory)
 
-    def __init__(self, splitting: Splitting, settings: Settings) -> None:
-        self._splitting, self._settings = splitting, settings
-        self._inner = next(iter(_inner_costs(splitting, settings)))
+    def __init__(self, splitting: Splitting) -> None:
+        self._splitting = splitting
 
     def solve(self, majorant: Majorant) -> Solution:
         splitting, form = self._splitting, self._splitting.form
@@ -83,8 +70,7 @@ class ProximalNewtonEngine(Specialist):
         tol = ROUGH_NEWTON_DECREMENT_TOL if majorant.rough else NEWTON_DECREMENT_TOL
         for _ in range(MAX_STEPS):
             model = _quadratic_model(splitting, x - centre)
-            engine = self._inner(model, self._settings)
-            solution = engine.solve(replace(majorant, anchor=None, budget=np.inf))
+            solution = ActiveSetEngine(model).solve(majorant)
             step = solution.x - x
             decrement, size = _decrement(splitting, model, step)
             if decrement <= tol * size:
@@ -105,9 +91,8 @@ def _is_expanded(block: Block) -> bool:
     return block.function.has("hessian") and not block.function.has("quadratic_form")
 
 
-def _inner_costs(splitting: Splitting, settings: Settings) -> dict[type[Specialist], Cost]:
-    model = _quadratic_model(splitting, np.zeros(splitting.form.size))
-    return ranked(INNER_ENGINES, model, settings)[0]
+def _model_at_centre(splitting: Splitting) -> Splitting:
+    return _quadratic_model(splitting, np.zeros(splitting.form.size))
 
 
 def _quadratic_model(splitting: Splitting, u: Array) -> Splitting:

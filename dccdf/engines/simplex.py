@@ -51,10 +51,10 @@ class SimplexEngine(Specialist):
         return "so large a program" if is_large else ""
 
     @staticmethod
-    def cost(splitting: Splitting, settings: Settings) -> Cost:
+    def cost(splitting: Splitting) -> Cost:
         return simplex_cost(splitting.form)
 
-    def __init__(self, splitting: Splitting, settings: Settings) -> None:
+    def __init__(self, splitting: Splitting) -> None:
         self._splitting = splitting
         self._program = program = QuadraticProgram(splitting)
         self._penalised = program.penalised

@@ -74,7 +74,7 @@ def test_array_engines(engine, kind, form):
     data = aslinearoperator(A) if engine == "matrix-free" else A
     model = replace(Recovery.of(data, y, dccdf.L1(), None, None), noise=noise).model(Options())
     kinds = {"active_set": ActiveSetEngine, "semismooth": SemismoothEngine}
-    solver = kinds.get(engine, AdmmEngine)(split(model.form), Settings())
+    solver = kinds.get(engine, AdmmEngine)(split(model.form))
     for weights in weight_sequence(rng, A.shape[1]):
         z = cp.Variable(A.shape[1])
         cost, residual = 0.1 * weights @ cp.abs(z), A @ z - y
@@ -121,7 +121,7 @@ def test_every_engine_that_takes_a_model(loss, constraints):
     able = [kind for kind in SPECIALISTS if not kind.refusal(splitting, Settings())]
     assert AdmmEngine in able
     assert SemismoothEngine in able or constraints == "ball"
-    engines = [ConicEngine(model.form, Settings()), *(kind(splitting, Settings()) for kind in able)]
+    engines = [ConicEngine(model.form, Settings()), *(kind(splitting) for kind in able)]
     for weights in weight_sequence(rng, 20):
         problem = cp.Problem(cp.Minimize(smooth + weights @ cp.abs(z)), stated)
         optimum = problem.solve(cp.CLARABEL)
@@ -191,7 +191,7 @@ def test_a_simplex_that_passes_its_limit_on_pivots_gives_up(monkeypatch):
     A, _, y = correlated(10, 30, 2)
     form = Recovery.of(A, y, dccdf.L1(), None, None).posed(None, None).model(Options()).form
     majorant = Majorant((Surrogate(np.ones(30)),))
-    close(A @ SimplexEngine(split(form), Settings()).solve(majorant).x, y)
+    close(A @ SimplexEngine(split(form)).solve(majorant).x, y)
     monkeypatch.setattr("dccdf.engines.simplex.MAX_PIVOTS", 0)
     with pytest.raises(SolverError, match="Iteration limit"):
-        SimplexEngine(split(form), Settings()).solve(majorant)
+        SimplexEngine(split(form)).solve(majorant)

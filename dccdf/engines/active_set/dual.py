@@ -113,6 +113,9 @@ class DualActiveSet:
         self._is_working = np.full(size, size <= WIDE * max(self._d.size, 30))
         self._daqp: daqp.Model | None = None
         self._deadline = np.inf
+        #: The nominal seconds spent under inequalities since the last answer. No cost foresees
+        #: them: rows that are nearly parallel keep joining, and a simplex method suits those.
+        self._unforeseen_seconds = 0.0
         if self._q.any():  # without its inequalities the lasso may be unbounded
             self._join(np.arange(h.size))
         elif not self._d.size:
@@ -127,6 +130,7 @@ class DualActiveSet:
             self._daqp = None
             self._u, self._bound_multipliers = 0 * self._u, 0 * self._bound_multipliers
             raise
+        self._unforeseen_seconds = 0.0
         return z * self._unit / self._column_lengths
 
     def multipliers(self) -> Callable[[], tuple[Array, Array]]:
@@ -153,16 +157,14 @@ class DualActiveSet:
             self._round(w, q, larger_lam)
             larger_lam /= 10
 
-        spent = 0.0
         for count in range(MAX_ROUNDS):
+            yield_if_over_budget(majorant, self._unforeseen_seconds)
             before = self._u
             z = self._round(w, q, lam)
             residual = lam * norm_inf((self._u - before)[self._fit_rows :]) / self._stiffness
             excess = self._G @ z / self._G_lengths - self._h if self._h.size else self._h
             excess[self._joined] = 0.0
             if excess.max(initial=0.0) > ROUNDING:
-                spent += 2e-10 * self._d.size**3  # DAQP is set up anew for each change of M
-                yield_if_over_budget(majorant, spent)
                 rows = self._most_violated(excess)
                 self._join(rows[excess[rows] > ROUNDING])
             elif residual <= ROUNDING or (count >= EXACT_ROUNDS and self._is_nearly_met(z)):
@@ -223,6 +225,8 @@ class DualActiveSet:
                 "time_limit": seconds_left(self._deadline) if self._deadline < np.inf else 0.0,
             }
             u, _, flag, info = self._daqp.solve()
+            if self._joined.size:
+                self._unforeseen_seconds += 2e-10 * info["iterations"] * rows * upper.size
         if flag < 0:
             raise SolverError(f"DAQP ended with flag {flag}")
         self._u, self._bound_multipliers[columns] = np.array(u), info["lam"][bounds_on_u:]

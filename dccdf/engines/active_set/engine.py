@@ -57,14 +57,14 @@ class ActiveSetEngine(Specialist):
         return ""
 
     @staticmethod
-    def cost(splitting: Splitting, settings: Settings) -> Cost:
+    def cost(splitting: Splitting) -> Cost:
         rows, columns, entries = _dual_dimensions(splitting)
         # A fit takes one solve of the dual, and constraints alone take several.
         has_fit = quadratic.shape_of(splitting).fit or splitting.ridge[0].any()
         seconds = (5e-11 if has_fit else 2e-10) * rows**2 * columns
         return Cost(1e-4 + seconds, 40.0 * entries)
 
-    def __init__(self, splitting: Splitting, settings: Settings) -> None:
+    def __init__(self, splitting: Splitting) -> None:
         self._splitting = splitting
         self._program = program = QuadraticProgram(splitting)
         self._primal = self._ball = None

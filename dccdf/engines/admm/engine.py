@@ -70,10 +70,10 @@ class AdmmEngine(Specialist):
         return ""  # every function has a prox
 
     @staticmethod
-    def cost(splitting: Splitting, settings: Settings) -> Cost:
+    def cost(splitting: Splitting) -> Cost:
         return cost(splitting)
 
-    def __init__(self, splitting: Splitting, settings: Settings) -> None:
+    def __init__(self, splitting: Splitting) -> None:
         self._splitting, self._form = splitting, splitting.form
         self._blocks = [precondition(splitting, block) for block in splitting.blocks]
         self._seconds = iteration_seconds(splitting)

@@ -63,10 +63,10 @@ class SemismoothEngine(Specialist):
         return lacking("prox_jacobian", splitting.functions)
 
     @staticmethod
-    def cost(splitting: Splitting, settings: Settings) -> Cost:
+    def cost(splitting: Splitting) -> Cost:
         return cost(splitting)
 
-    def __init__(self, splitting: Splitting, settings: Settings) -> None:
+    def __init__(self, splitting: Splitting) -> None:
         self._splitting = splitting
         self._program = program = SlackProgram(splitting)
         self._v, self._y = np.zeros(program.size), np.zeros(len(program.rows))

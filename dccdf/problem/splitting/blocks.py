@@ -92,7 +92,8 @@ class Splitting:
             else:
                 functions[atom] = of_lengths(convex, old.group)
         blocks, direct = (_with(functions, some) for some in (self.blocks, self.direct))
-        return replace(self, blocks=blocks, direct=direct, cost=cost)
+        bounds = self.lower, self.upper, self.fixing_equalities
+        return Splitting(self.form, blocks, direct, cost, *bounds)
 
     def magnitudes(self, u: Array, arguments: Mapping[Block, Array]) -> tuple[Array, ...]:
         """Return each penalty's magnitudes, given an engine's own copy of some blocks' arguments.
