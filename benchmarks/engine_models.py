@@ -34,7 +34,7 @@ def edges(J, X):
 
 def fourier_samples(rng, J):
     image, X = rectangles(rng, 56), cp.Variable((56, 56))
-    F = sampled_fourier(radial_lines(56, 7))
+    F = sampled_fourier(radial_lines(56, 10))
     data = [dccdf.Operator(F) @ cp.vec(X, order="C") == F @ image.ravel()]
     return cp.Problem(cp.Minimize(edges(J, X)), data)
 
@@ -128,7 +128,7 @@ IMAGES = {
 OPERATORS = {
     "cosine samples": partial(cosine_samples, noise=0.0),
     "noisy cosine samples": partial(cosine_samples, noise=0.01),
-    "sparse 700 × 2500": partial(engines.fitted, m=700, n=2500, each=20, fit="equal"),
+    "sparse 700 × 2500": partial(engines.fitted, m=700, n=2500, each=20, fit="squares"),
     "small": small_operator_model,
 }
 INEQUALITIES = {

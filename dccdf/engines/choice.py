@@ -71,13 +71,15 @@ def splitting_of(form: Form) -> Splitting | None:
 def _candidates(form: Form, settings: Settings) -> tuple[list[Candidate], dict[str, str]]:
     """Return the engines that take a problem, the quickest first, and why the others do not."""
     offers: list[tuple[str, Cost, Callable[[], Engine]]] = []
+    wants_no_slow_fallback = False
     try:
         if settings.solver is not None:
             raise NoSplittingError("a named solver, which is one of CVXPY's")
         splitting = split(form)
     except NoSplittingError as error:
-        splitting, refusals = None, {engine.name: str(error) for engine in SPECIALISTS}
+        refusals = {engine.name: str(error) for engine in SPECIALISTS}
     else:
+        wants_no_slow_fallback = settings.engine == "auto" and is_beyond_newton(splitting)
         refusals = {engine.name: engine.refusal(splitting, settings) for engine in SPECIALISTS}
         for engine in (engine for engine in SPECIALISTS if not refusals[engine.name]):
             offers.append((engine.name, engine.cost(splitting), partial(engine, splitting)))
@@ -91,10 +93,7 @@ def _candidates(form: Form, settings: Settings) -> tuple[list[Candidate], dict[s
         refusals[name] = too_large(cost.memory) if settings.solver is None else ""
         if not refusals[name]:
             candidates.append(Candidate(name, cost.seconds, make))
-    is_admm_chosen = (
-        settings.engine == "auto" and candidates and candidates[0].name == AdmmEngine.name
-    )
-    if is_admm_chosen and splitting and is_beyond_newton(splitting):
+    if wants_no_slow_fallback and candidates and candidates[0].name == AdmmEngine.name:
         limit = MAX_SLOWDOWN * candidates[0].seconds
         candidates = [candidate for candidate in candidates if candidate.seconds <= limit]
     return candidates, refusals

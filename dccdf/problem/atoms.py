@@ -1,4 +1,9 @@
-"""The form's nonlinear parts. Each is a function of a real affine vector, its inputs."""
+"""Atoms: the nonlinear parts of a problem, each a convex or concave function of affine *inputs*.
+
+An atom can give its value, its Jacobian and its size, and can write itself as a CVXPY expression.
+This module has the two that carry sparsity: the lengths of groups, and singular values. Any other
+is a `Composite`, which keeps the caller's own CVXPY tree.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,14 +13,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.linalg.affine import Affine, Matrix, product
-from dccdf.numerics import ROUNDING, Array, flat, norm_inf, positive
+from dccdf.linalg.groups import group_lengths, per_entry
+from dccdf.linalg.indexing import as_matrix, as_vector
+from dccdf.numerics import ROUNDING, Array, norm_inf, positive
 from dccdf.penalties.atom import singular_values
 
 
 class Atom(ABC):
     """A convex or concave function of `inputs`, with `size` entries.
 
-    Below, v is a value of the inputs, and `reach` is how far each of them typically moves.
+    Below, v is a value of the inputs, which are real: a complex entry takes two. `reach` is how far
+    each input typically moves.
     """
 
     inputs: Affine
@@ -31,11 +39,14 @@ class Atom(ABC):
 
     @abstractmethod
     def magnitude(self, v: Array, reach: Array) -> Array:
-        """Return how large each entry is around v."""
+        """Return how large each entry is, for inputs within the reach of v."""
 
     @abstractmethod
     def expression(self, e: cp.Expression, v: Array, reach: Array, ties: list) -> cp.Expression:
-        """Return the atom of e in CVXPY, scaled for e near v. Constraints are added to `ties`."""
+        """Return the atom of e in CVXPY, written so that a solver sees numbers of size 1 near v.
+
+        The constraints on any new variables that this needs are added to `ties`.
+        """
 
     def jacobian(self, v: Array) -> sp.csr_array | None:
         """Return a subgradient of each entry, or None outside the domain's interior."""
@@ -54,7 +65,7 @@ class Atom(ABC):
         return np.full(sizes.size, norm_inf(sizes))
 
     def limited(self, v: Array, reach: Array) -> Array:
-        """Return the reach, cut to where the atom would change beyond recognition."""
+        """Return the reach, shortened where the atom is steep, as `exp` is or `log` near 0."""
         return reach
 
     def is_inside(self, v: Array) -> bool:
@@ -86,14 +97,11 @@ class Norms(Atom):
 
     def lengths(self, v: Array) -> Array:
         """Return the length of each group."""
-        if self.group == 1:
-            return abs(v)
-        groups = v.reshape(-1, self.group)
-        return np.sqrt(np.einsum("ij,ij->i", groups, groups))
+        return group_lengths(v, self.group)
 
     def repeated(self, values: Array) -> Array:
         """Return each group's value for each of its inputs."""
-        return values if self.group == 1 else np.repeat(values, self.group)
+        return per_entry(values, self.group)
 
     def pooled(self, sizes: Array) -> Array:
         return self.repeated(sizes.reshape(-1, self.group).max(axis=1))
@@ -136,12 +144,11 @@ class SingularValues(Atom):
 
     def matrix(self, v: Array) -> Array:
         """Return the inputs as the matrix."""
-        is_complex = v.size > np.prod(self.shape)
-        return (v[::2] + 1j * v[1::2] if is_complex else v).reshape(self.shape, order="F")
+        return as_matrix(v, self.shape)
 
     def vector(self, X: Array) -> Array:
         """Return a matrix as inputs."""
-        return np.ascontiguousarray(flat(X)).view(float)
+        return as_vector(X)
 
     def value(self, v: Array) -> Array:
         return singular_values(self.matrix(v), 0.0)

@@ -1,4 +1,9 @@
-"""What passes between the algorithms and an engine: a convex subproblem, and its solution."""
+"""What passes between the algorithms and an engine: a convex subproblem, and its solution.
+
+DCA replaces each penalty Σ F(tⱼ) by a convex *surrogate* Σ Sⱼ(tⱼ) of its magnitudes t, and each
+concave part by its tangent. Both lie above what they replace, and touch it at the *anchor*, the
+last iterate. The result is a *majorant* of the objective.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -48,7 +53,7 @@ class Majorant:
     deadline: float = np.inf
     #: The nominal seconds of work after which an engine leaves the subproblem to the next one.
     budget: float = np.inf
-    #: An iterative engine shows this its latest x, and the share of the way that is, if known.
+    #: An iterative engine calls it with its latest x, and its progress from 0 to 1, if known.
     watch: Callable[[Array, float | None], None] = lambda x, share: None
 
     @property
@@ -63,7 +68,7 @@ class Majorant:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """An engine's answer, which nobody takes on trust."""
+    """An engine's answer. The check verifies the last one, by its multipliers."""
 
     x: Array
     solver: str
@@ -75,7 +80,8 @@ class Solution:
     is_complete: bool = True
     #: Where the solver put an atom's inputs, if it was allowed to move them from their value at x.
     inputs: dict[Any, Array] = field(default_factory=dict)
-    #: Each term's magnitudes, if the engine knows their zeros better than x shows them.
+    #: Each penalty's magnitudes with exact zeros, if the engine has them. x only comes near those.
+    #: With `is_complete` false, they mark an estimate for a rough subproblem.
     magnitudes: tuple[Array, ...] | None = None
     #: False if full accuracy was beyond the engine's reach, and it settled for what is allowed.
     is_precise: bool = True
@@ -88,10 +94,13 @@ def convexified(term: Term, surrogate: Surrogate, anchor: Point | None) -> tuple
 
 
 def convexified_at(argument: Atom, surrogate: Surrogate, v: Array | None) -> tuple[Surrogate, Any]:
-    """Return S and p, such that Σ S(t(v)) − p·v is the surrogate as a convex function of inputs v.
+    """Return S and p, such that Σ S(t(v)) − p·v is a convex majorant in the argument's inputs v.
 
-    A "dc" surrogate subtracts pull·t, which is linearised. So is Σ (max w − wᵢ)·σᵢ, the part by
-    which Σ wᵢσᵢ falls short of a nuclear norm. p is None if there is nothing to subtract.
+    A surrogate is convex in the magnitudes t, but in two cases not in v. What it subtracts is then
+    replaced by its tangent p·v. With nothing to subtract, p is None.
+
+    - A "dc" surrogate subtracts pull·t.
+    - Σ wᵢσᵢ over singular values is the nuclear norm times max w, less Σ (max w − wᵢ)·σᵢ.
     """
     pull = surrogate.pull
     if isinstance(argument, SingularValues):

@@ -20,7 +20,7 @@ from dccdf.engines.active_set.noise_ball import NoiseBall
 from dccdf.engines.active_set.primal import PrimalActiveSet
 from dccdf.engines.base import Cost, Settings, SolverError, Specialist
 from dccdf.engines.quadratic import Duals, QuadraticProgram
-from dccdf.functions import Ball
+from dccdf.functions import Absolute, Ball, Nonpositive, Zero
 from dccdf.linalg.least_squares import System
 from dccdf.linalg.squares import Squares
 from dccdf.numerics import Array, dense
@@ -47,9 +47,12 @@ class ActiveSetEngine(Specialist):
     def refusal(splitting: Splitting, settings: Settings) -> str:
         if reason := quadratic.refusal(splitting, settings):
             return reason
-        balls = splitting.blocks_of(Ball)
-        if len(balls) > 1 or (balls and splitting.form.loss_size):
-            return "a loss beside constraints that are not linear, or two of those"
+        # The search for a ball's λ scales the weights w, so they have to be the whole objective.
+        others = [
+            g for g in splitting.functions if not isinstance(g, Absolute | Zero | Nonpositive)
+        ]
+        if splitting.blocks_of(Ball) and (len(others) > 1 or splitting.cost.any()):
+            return "a loss beside constraints that are not linear, or two such constraints"
         rows, columns, entries = _dual_dimensions(splitting)
         if rows > MAX_ROWS or entries > MAX_ENTRIES:
             limit = f"its limit is {MAX_ROWS} rows and {MAX_ENTRIES:.0e} entries"
