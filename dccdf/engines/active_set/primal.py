@@ -9,8 +9,8 @@ With the support S and its signs s fixed, the minimiser solves a linear system o
 Entries leave as they cross zero on the way there, and join where the gradient exceeds their weight.
 So the work hardly grows with the rows, as the dual method's does, and a ridge costs nothing.
 
-H. Lee, A. Battle, R. Raina and A. Y. Ng (2007), Efficient sparse coding algorithms, calls this
-feature-sign search.
+M. Osborne, B. Presnell and B. Turlach (2000), A new approach to variable selection in least squares
+problems.
 """
 
 import numpy as np
