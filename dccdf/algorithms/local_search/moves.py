@@ -2,7 +2,7 @@
 
 A move drops one switch, adds one, or does both. Its *score* is the change of the objective that
 the quadratic model predicts. Scores are held in a table, with a row for each switch that is on and
-a column for each that may enter. The last row drops nothing, and the last column adds nothing.
+a column for every switch. The last row drops nothing, and the last column adds nothing.
 A move that is not allowed has the score +∞.
 """
 
@@ -16,10 +16,6 @@ from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import Swaps, SwapTable
 from dccdf.numerics import Array
 from dccdf.problem.switches import Switches
-
-#: Scoring every switch at every step is slow in a large model. So a *candidate list* is kept of
-#: those with the best scores. Its length is this, plus the number of switches that are on.
-CANDIDATE_LIST_SIZE = 50
 
 
 class Move(NamedTuple):
@@ -37,22 +33,15 @@ class Moves:
 
     def __init__(self, switches: Switches, coordinates: Coordinates) -> None:
         self._switches = switches
-        self._coordinates = coordinates
-        self._all_swaps = Swaps(switches, coordinates, np.arange(switches.count))
-        #: Scores the switches on the candidate list, or all of them if there is no list.
-        self._swaps = self._all_swaps
+        self._swaps = Swaps(switches, coordinates)
         #: The most that the switches may cost in all. A dearer state cannot beat the incumbent.
         self.cost_limit = np.inf
-
-    def reset_candidate_list(self) -> None:
-        """Let the next call of `ranked` score every switch, and choose a new candidate list."""
-        self._swaps = self._all_swaps
 
     def estimated_seconds(self, model: QuadraticModel) -> float:
         """Return the time of `ranked`: an overhead, the table, and the linear algebra."""
         size = model.support.size
-        n_entering = self._swaps.entering.size
-        return 1e-4 + 1e-8 * size * n_entering + 1e-10 * size**2 * (size + n_entering)
+        count = self._switches.count
+        return 1e-4 + 1e-8 * size * count + 1e-10 * size**2 * (size + count)
 
     def least_drop_increase(self, model: QuadraticModel) -> float:
         """Return the least that the loss would rise if one switch were dropped."""
@@ -68,17 +57,15 @@ class Moves:
         is None where the scores are only estimates, and then no such move is allowed.
         """
         table = self._swaps.table(model)
-        leaving, entering = table.leaving, table.entering
+        leaving = table.leaving
         scores = table.changes
         if model.switch_costs.any():
             scores[:-1] -= model.switch_costs[leaving, None]
-            scores[:, :-1] += model.switch_costs[entering]
-        self._forbid_useless(scores, state, leaving, entering)
-        self._forbid_over_budget(scores, state, leaving, entering)
-        if self._swaps is self._all_swaps:
-            self._choose_candidate_list(scores, state, CANDIDATE_LIST_SIZE + leaving.size)
+            scores[:, :-1] += model.switch_costs
+        self._forbid_useless(scores, state, leaving)
+        self._forbid_over_budget(scores, state, leaving)
         _forbid_tabu_rows(scores, is_tabu[leaving], aspiration)
-        _forbid_tabu_rows(scores.T, is_tabu[entering], aspiration)
+        _forbid_tabu_rows(scores.T, is_tabu, aspiration)
 
         for row, column in _cells_in_order(scores, are_estimates=aspiration is None):
             if scores[row, column] < np.inf:
@@ -107,32 +94,21 @@ class Moves:
         new = state.copy()
         if row < table.leaving.size:
             new[table.leaving[row]] = 0
-        if column < table.entering.size:
-            switch = table.entering[column]
+        if column < self._switches.count:
             is_negative = table.enters_negative is not None and table.enters_negative[row, column]
-            new[switch] = -1 if is_negative and self._switches.sides[0, switch] else 1
+            new[column] = -1 if is_negative and self._switches.sides[0, column] else 1
         return new
 
-    def _choose_candidate_list(self, scores: Array, state: Array, size: int) -> None:
-        """Keep the switches that are on and the best of the others, if that halves the table."""
-        if self._switches.count <= 2 * size:
-            return
-        best_scores = np.where(state, -np.inf, scores[:, :-1].min(axis=0))
-        candidates = np.sort(np.argpartition(best_scores, size)[:size])
-        self._swaps = Swaps(self._switches, self._coordinates, candidates)
-
-    def _forbid_useless(self, scores: Array, state: Array, leaving: Array, entering: Array) -> None:
+    def _forbid_useless(self, scores: Array, state: Array, leaving: Array) -> None:
         """Forbid the moves that bounds rule out, the drops that save nothing, and the null move."""
         switches = self._switches
-        cannot_enter = (state[entering] != 0) | ~switches.can_be_on[entering]
+        cannot_enter = (state != 0) | ~switches.can_be_on
         scores[:, cannot_enter.nonzero()[0]] = np.inf
         scores[switches.forced[leaving].nonzero()[0]] = np.inf
         scores[(~switches.may_pay_to_drop[leaving]).nonzero()[0], -1] = np.inf
         scores[-1, -1] = np.inf
 
-    def _forbid_over_budget(
-        self, scores: Array, state: Array, leaving: Array, entering: Array
-    ) -> None:
+    def _forbid_over_budget(self, scores: Array, state: Array, leaving: Array) -> None:
         """Forbid the moves that break a budget. The limit on the switches' cost counts as one."""
         switches = self._switches
         budgets = list(zip(switches.budget_weights, switches.budget_slack(state), strict=True))
@@ -141,13 +117,12 @@ class Moves:
         additions = scores[-1, :-1]
         swaps = scores[:-1, :-1]
         for weights, slack in budgets:
-            added = weights[entering]
             freed = weights[leaving]
-            additions[added > max(slack, 0.0)] = np.inf
+            additions[weights > max(slack, 0.0)] = np.inf
             if slack < 0:  # the budget is broken already, so a swap has to use less of it
-                swaps[added >= freed[:, None]] = np.inf
-            elif added.max() - freed.min(initial=np.inf) > slack:
-                swaps[added - freed[:, None] > slack] = np.inf
+                swaps[weights >= freed[:, None]] = np.inf
+            elif weights.max() - freed.min(initial=np.inf) > slack:
+                swaps[weights - freed[:, None] > slack] = np.inf
 
 
 def _forbid_tabu_rows(scores: Array, is_tabu: Array, aspiration: float | None) -> None:

@@ -52,33 +52,26 @@ class SwapTable(NamedTuple):
 
     #: The switch that each row drops. One more row, the last, drops none.
     leaving: Array
-    #: The switch that each column adds. One more column, the last, adds none.
-    entering: Array
+    #: Column j adds switch j. One more column, the last, adds none.
     changes: Array
     #: Whether the entering switch would take a negative value. It is None if there are no floors.
     enters_negative: Array | None
 
 
 class Swaps:
-    """Scores the moves that add one of the switches `entering`, or none."""
+    """Scores the moves that drop at most one switch, and add at most one."""
 
-    def __init__(self, switches: Switches, coordinates: Coordinates, entering: Array) -> None:
-        self.entering = entering
+    def __init__(self, switches: Switches, coordinates: Coordinates) -> None:
         self._owners = coordinates.owners
         self._n_switch_rows = switches.owners.size
         self._has_groups = switches.owners.size > switches.count
         self._has_floors = switches.floors.any()
         self._is_bounded = self._has_floors or np.isfinite(switches.bounds).any()
 
-        is_entering = np.zeros(switches.count, dtype=bool)
-        is_entering[entering] = True
-        #: The coordinates j of the entering switches.
-        self._columns = np.flatnonzero(is_entering[switches.owners])
-        self._has_all_columns = self._columns.size == coordinates.size
-        owners = switches.owners[self._columns]
+        owners = switches.owners
         self._column_group_starts = _group_starts(owners)
 
-        lower, upper = switches.bounds[:, self._columns]
+        lower, upper = switches.bounds
         floor_below, floor_above = switches.floors[:, owners]
         allows_negative_state, allows_positive_state = switches.sides[:, owners]
         has_no_floor = floor_below + floor_above == 0
@@ -93,8 +86,8 @@ class Swaps:
         support, hessian = model.support, model.hessian
         inverse_factor = _inverse_cholesky_factor(hessian, support)
         u, p = _point_on_support(model, inverse_factor)
-        cross_gram = hessian.gram(support, None if self._has_all_columns else self._columns)
-        projections = inverse_factor @ cross_gram
+        columns = slice(self._n_switch_rows)  # the coordinates j, which exclude the free ones
+        projections = inverse_factor @ hessian.gram(support)[:, columns]
         schur = self._schur_complements(model, inverse_factor, projections)
 
         # Free coordinates come last in the support, and are never dropped.
@@ -107,7 +100,7 @@ class Swaps:
 
         # The terms that depend on i, with a last row of zeros for dropping nothing.
         a = np.append(a, 0.0)
-        b = np.zeros((n_droppable + 1, self._columns.size))
+        b = np.zeros((n_droppable + 1, self._n_switch_rows))
         np.matmul(directions.T, projections, out=b[:n_droppable])
         drop_changes = a**2 / 2 + np.append(p[droppable] * u, 0.0)
         slopes = b * a[:, None]
@@ -119,24 +112,24 @@ class Swaps:
             slopes = np.add.reduceat(slopes, row_starts)
             curvatures = np.add.reduceat(curvatures, row_starts)
 
-        slopes += p[self._columns]
+        slopes += p[columns]
         curvatures += np.maximum(schur, RIDGE)
-        gains, enters_negative = self._gains(slopes, curvatures, hessian.lengths[self._columns])
+        gains, enters_negative = self._gains(slopes, curvatures, hessian.lengths[columns])
         if self._has_groups:
             gains = np.add.reduceat(gains, self._column_group_starts, axis=1)
             if enters_negative is not None:
                 enters_negative = enters_negative[:, self._column_group_starts]
 
-        changes = np.empty((leaving.size + 1, self.entering.size + 1))
+        changes = np.empty((leaving.size + 1, gains.shape[1] + 1))
         np.subtract(drop_changes[:, None], gains, out=changes[:, :-1])
         changes[:, -1] = drop_changes
-        return SwapTable(leaving, self.entering, changes, enters_negative)
+        return SwapTable(leaving, changes, enters_negative)
 
     def _schur_complements(
         self, model: QuadraticModel, inverse_factor: Array, projections: Array
     ) -> Array:
         """Return sⱼ, the squared distance of each entering column from the span of the support."""
-        hessian, columns = model.hessian, self._columns
+        hessian, columns = model.hessian, slice(self._n_switch_rows)
         if hessian.sketch is None:  # Gⱼⱼ is 1, or 0 for a column of zeros
             return hessian.is_curved[columns] - np.einsum("ij,ij->j", projections, projections)
         # An operator's Gⱼⱼ is only an estimate, so measure the residual in its random sketch.

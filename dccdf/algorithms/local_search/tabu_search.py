@@ -43,8 +43,6 @@ MAX_REFITS_ELSEWHERE = 3
 MAX_FAILURES_PER_SWITCH = 30
 #: The longest tabu tenure of a switch that was dropped, in steps.
 MAX_TENURE_AFTER_DROP = 8
-#: Scores go stale as the state changes, so the candidate list is rebuilt after this many steps.
-CANDIDATE_LIST_LIFETIME = 8
 
 
 class TabuSearch:
@@ -90,8 +88,6 @@ class TabuSearch:
                 return
             self._run.check_time()
 
-            if stalled_steps % CANDIDATE_LIST_LIFETIME == 0:
-                self.moves.reset_candidate_list()
             try:
                 neighbour = self._step(current, incumbent, tabu_until > step, final_work_limit)
             except np.linalg.LinAlgError:
