@@ -37,9 +37,8 @@ def quadratic_model(
     """Return the model around a state's point. `form` is the relaxed one, perhaps with floors."""
     negative_gradient = _negative_gradient(switches, coordinates, form, multipliers)
     blocks = [coordinates.of(block) for block in _secant_blocks(form, point.x, multipliers)]
-    if _needs_ridge(form):
-        typical_slope = np.mean(abs(negative_gradient)) or switches.objective_scale
-        blocks.append(_ridge_block(switches, coordinates, RELATIVE_RIDGE * typical_slope))
+    typical_slope = np.mean(abs(negative_gradient)) or switches.objective_scale
+    blocks.append(_ridge_block(switches, coordinates, RELATIVE_RIDGE * typical_slope))
     squares = Squares(blocks, np.zeros(coordinates.size))
     hessian = with_equality_penalty(squares, blocks, coordinates.equalities)
 
@@ -115,16 +114,6 @@ def _secant_block(part: Any, slopes: Array, x: Array, form: Form) -> Affine:
 def _convex_atoms(form: Form) -> list[Any]:
     weighted_atoms = form.objective.convex + form.convex.convex + form.dc_constraints.convex
     return [atom for _, atom in weighted_atoms]
-
-
-def _needs_ridge(form: Form) -> bool:
-    """Return False only if there are atoms, and each is a square or a single Euclidean norm."""
-    atoms = _convex_atoms(form)
-    if not atoms:
-        return True
-    return not all(
-        isinstance(atom, Norms) and (atom.degree == 2 or atom.size == 1) for atom in atoms
-    )
 
 
 def _ridge_block(switches: Switches, coordinates: Coordinates, curvature: float) -> Affine:
