@@ -33,11 +33,6 @@ ROUNDING_RESIDUAL = 1e-14
 MAX_COMPLETION_ROUNDS = 12
 #: A round adds up to this fraction of the rank as columns, so that the support stays sparse.
 COLUMNS_ADDED_PER_RANK = 0.05
-#: The number of columns that a round may add, however small the rank is.
-MIN_COLUMNS_ADDED = 3
-#: A round skips a column whose correlation with the residual is below
-#: the largest correlation / MAX_CORRELATION_RATIO.
-MAX_CORRELATION_RATIO = 10
 #: A round must cut the residual to this fraction, or its columns were not the missing ones.
 REQUIRED_ROUND_REDUCTION = 0.9
 #: Added columns fit the data's rounding too. So a fit that is accurate enough already takes them
@@ -115,10 +110,10 @@ class SparseSystem:
         """Return the columns that best explain z's residual."""
         system = self.system
         correlations = self._group_norms(system.adjoint @ system.residual(z) / system.lengths)
-        n_added = max(int(COLUMNS_ADDED_PER_RANK * system.rank), MIN_COLUMNS_ADDED)
-        largest = np.sort(correlations)[-n_added:]
-        threshold = max(largest[0], correlations.max() / MAX_CORRELATION_RATIO)
-        return np.flatnonzero(correlations >= threshold)
+        n_added = max(int(COLUMNS_ADDED_PER_RANK * system.rank), 1)
+        threshold = np.sort(correlations)[-n_added:][0]
+        # In a sparse matrix, most columns may be orthogonal to the residual.
+        return np.flatnonzero((correlations >= threshold) & (correlations > 0))
 
     def _pruned(self, z: Array, error: float) -> tuple[Array, float]:
         """Drop the entries that only fit noise. Return the fit and its residual's norm."""
