@@ -164,7 +164,7 @@ def _restart(model: Model, deadline: float, around: Array, options: Options, ind
         fit = run.exact_fit if options.heuristics and index % 2 == 0 else None
         if fit and fit.can_guess:
             return from_guess(run, fit.guess(around, run.rng))
-        return from_random(run, around, index)
+        return from_random(run, around)
 
     name, rng = f"restart {index}", random_stream(options, index + 1)
     run = Run(model, options, deadline, name=name, rng=rng, progress=Progress(is_on=False))

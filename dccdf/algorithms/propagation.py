@@ -31,8 +31,6 @@ MAX_WORK = 3e8
 NONZEROS_PER_ROW = 0.4
 #: The cap on an entry's prior probability of being nonzero, so that the prior stays sparse.
 MAX_DENSITY = 0.5
-#: A restart adds normal noise to the prior's log-odds, with a deviation drawn from this range.
-LOG_ODDS_NOISE_RANGE = (0.3, 1.5)
 #: The weight of the old site in an update. With less, the iteration oscillates.
 DAMPING = 0.7
 #: The floor on variances and other divisors, which keeps them positive. The slab's variance is 1.
@@ -100,7 +98,7 @@ def posterior_mean(
     """Return EP's estimate of z, for box[0] ≤ z ≤ box[1].
 
     `groups` has each entry's group. An entry that is not `penalised` has no spike at zero. With
-    `rng`, the prior is perturbed from group to group, which gives a restart another start.
+    `rng`, each group's log-odds get standard normal noise, which gives a restart another start.
     """
     A = dense(system.A)
     m, N = A.shape
@@ -114,8 +112,7 @@ def posterior_mean(
     may_be_zero = penalised & (lower <= 0) & (upper >= 0)
     log_odds = np.where(may_be_zero, np.log(density / (1 - density)), np.inf)
     if rng is not None:
-        deviation = rng.uniform(*LOG_ODDS_NOISE_RANGE)
-        log_odds += deviation * rng.standard_normal(groups.max() + 1)[groups]
+        log_odds += rng.standard_normal(groups.max() + 1)[groups]
     prior = _Prior(log_odds, groups, lower, upper)
 
     sites = _Moments(np.zeros(N), np.full(N, density))

@@ -24,9 +24,6 @@ ASYMMETRY = 1e-2
 #: A width, over the first, at which a penalty has begun to bend. Without continuation, a pole is
 #: smoothed for one stage of that width.
 BENT = 0.2
-#: The deviations of a restart's log-weights, taken in turn: small ones explore near the ℓ1
-#: solution, and large ones far from it.
-SPREADS = (0.3, 1.0, 2.0)
 
 
 def from_l1(run: Run) -> Outcome:
@@ -83,10 +80,9 @@ def from_guess(run: Run, x: Array) -> Outcome:
     return compete(run, {run.name: lambda run: narrow(run, start, widths)})
 
 
-def from_random(run: Run, around: Array, index: int) -> Outcome:
-    """Begin at a random point, the `index`-th of a series."""
-    spread = SPREADS[index % len(SPREADS)]
-    return compete(run, {run.name: lambda run: random_start(run, around, spread)})
+def from_random(run: Run, around: Array) -> Outcome:
+    """Begin at a random point."""
+    return compete(run, {run.name: lambda run: random_start(run, around)})
 
 
 def relaxed_start(run: Run, accuracy: Accuracy) -> Start:
@@ -102,11 +98,11 @@ def relaxed_start(run: Run, accuracy: Accuracy) -> Start:
     return Start(point, tau)
 
 
-def random_start(run: Run, around: Array, spread: float) -> Start:
-    """Solve the relaxation under random weights and with tangents at a random point, and narrow."""
+def random_start(run: Run, around: Array) -> Start:
+    """Solve the relaxation under log-normal weights and tangents at a random point, and narrow."""
     terms, options, tau = run.form.terms, run.options, first_tau(run)
-    factors = [np.exp(spread * run.rng.standard_normal(term.weights.size)) for term in terms]
-    point = run.perturbed(around, spread)
+    factors = [np.exp(run.rng.standard_normal(term.weights.size)) for term in terms]
+    point = run.perturbed(around, 1.0)
     if not terms:
         return Start(point, tau)
     # Random weights may undercut the penalty, so a subproblem without a bound proves nothing.

@@ -148,7 +148,7 @@ class PricedSearch:
         costs = switches.costs + prices @ switches.budget_weights
         run = self._relaxed_run(costs)
         if random:
-            return random_start(run, run.form.scaling.centre, 1.0).point
+            return random_start(run, run.form.scaling.centre).point
         start = relaxed_start(run, Accuracy.ROUGH)
         if run.form.linearised:  # the concave parts choose a basin before any price holds them back
             free = self._relaxed_run(np.zeros_like(costs))
@@ -196,5 +196,5 @@ class PricedSearch:
             raise SolverError("no start was found for the search over supports")
         run = self._run.with_engines(engines_for(self._run.model, self._run.options))
         if random:
-            return from_random(run, run.form.scaling.centre, 1)
+            return from_random(run, run.form.scaling.centre)
         return from_l1(run) if start is None else from_start(run, start)
