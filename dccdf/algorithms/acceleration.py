@@ -31,7 +31,7 @@ FIRST_RADIUS = 4.0
 #: good. So the anchor is T(x) − lag·(T(x) − x). The lag begins at EDGE_LAG, and is squared after
 #: each step in which T(x) has not moved.
 EDGE_LAG = 0.5
-#: A relative move below this counts as no move there.
+#: On an edge, T(x) has not moved if its change is at most EDGE_STILL·‖T(x)‖∞.
 EDGE_STILL = 1e-4
 
 

@@ -14,7 +14,7 @@ from dccdf.problem.check.verdict import Verdict
 from dccdf.problem.form import Anchor, Point
 from dccdf.problem.subproblem import Multipliers
 
-#: Two points are the same if they differ by less than this number of tolerances.
+#: Two scaled points u and v are the same if ‖u − v‖∞ ≤ NEAR · tolerance · ‖u‖∞.
 NEAR = 100
 
 

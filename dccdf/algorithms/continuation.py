@@ -31,9 +31,9 @@ from dccdf.problem.subproblem import Accuracy
 
 #: σₖ₊₁ / σₖ.
 WIDTH_RATIO = 0.8
-#: The same in a large model without a loss, whose stages are solved more roughly.
+#: σₖ₊₁ / σₖ in a large model without a loss, whose stages are solved more roughly.
 LARGE_WIDTH_RATIO = 0.85
-#: The same after an idle stage, and once the support is all but decided.
+#: σₖ₊₁ / σₖ after an idle stage, and once the support is all but decided.
 FAST_WIDTH_RATIO = 0.4
 #: σₖ / σ₀ at which the support is all but decided.
 DECIDED = 1e-2
@@ -43,11 +43,11 @@ STEPS_BESIDE_LOSS = 3
 IDLE_MOVE = 1e-3
 #: An iterative engine's estimate always moves, so its test is ‖Δt‖₂ < IDLE_ESTIMATE_MOVE·‖t‖₂.
 IDLE_ESTIMATE_MOVE = 0.02
-#: F is flat at a magnitude of this number of widths. Narrowing ends once all nonzeros are there.
+#: F counts as flat at magnitudes t ≥ FLAT·σ. Narrowing ends once all nonzeros are there.
 FLAT = 3.0
 #: The most rough steps that an iterative engine takes on a stage before the exact ones.
 MAX_ROUGH_STEPS = 50
-#: They end once this number in a row leave the objective level.
+#: The number of rough steps in a row that must leave the objective level, to end them sooner.
 LEVEL_STEPS = 3
 
 
@@ -121,9 +121,8 @@ def settled(run: Run, stage: Stage, start: Start) -> Start:
         if all(norm_inf(new - old) < _noise_floor(term, point) for term, old, new in moves):
             break
         values = [*values[-LEVEL_STEPS:], descent.end.objective]
-        if count >= LEVEL_STEPS and np.ptp(values) <= LEVEL_STEPS * form.tolerance * abs(
-            values[-1]
-        ):
+        is_level = np.ptp(values) <= LEVEL_STEPS * form.tolerance * abs(values[-1])
+        if count >= LEVEL_STEPS and is_level:
             break
     return start
 

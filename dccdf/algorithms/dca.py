@@ -21,7 +21,7 @@ from dccdf.algorithms.stopping import ConvergenceTest, StoppingRule, objective_s
 from dccdf.problem.form import Point
 from dccdf.problem.subproblem import Majorant, Solution
 
-#: A relative rise below this is the solver's rounding, and the step is still taken.
+#: The largest relative rise of the objective in a step that is taken. It is the solver's rounding.
 TOLERATED_RISE = 1e-10
 
 

@@ -21,26 +21,26 @@ from dccdf.numerics import Array, dense, norm_inf
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
 
-#: A support is sparse up to this fraction of A's rank. No search meets all of the spare equations
+#: The largest |support| / rank(A) that counts as sparse. No search meets all of the spare equations
 #: by chance.
 MAX_SUPPORT_PER_RANK = 0.75
-#: The first support has the entries above this fraction of the largest effect. The smaller entries
-#: of an inexact iterate may be errors.
+#: The first support has the effects above SUPPORT_THRESHOLD · the largest. The smaller entries of
+#: an inexact iterate may be errors.
 SUPPORT_THRESHOLD = 1e-3
 #: The relative residual that rounding leaves of an exact fit, in double precision.
 ROUNDING_RESIDUAL = 1e-14
 #: The most rounds in which columns are added. Each costs a least-squares solve.
 MAX_COMPLETION_ROUNDS = 12
-#: A round adds up to this fraction of the rank as columns, so that the support stays sparse.
+#: A round adds COLUMNS_ADDED_PER_RANK · rank(A) columns, so that the support stays sparse.
 COLUMNS_ADDED_PER_RANK = 0.05
-#: A round must cut the residual to this fraction, or its columns were not the missing ones.
+#: The largest ‖rₖ₊₁‖ / ‖rₖ‖ of a useful round. Above it, the columns were not the missing ones.
 REQUIRED_ROUND_REDUCTION = 0.9
 #: Added columns fit the data's rounding too. So a fit that is accurate enough already takes them
-#: only if they cut its residual to this fraction.
+#: only if ‖new residual‖ < REQUIRED_TOTAL_REDUCTION · ‖old residual‖.
 REQUIRED_TOTAL_REDUCTION = 1e-2
 #: An entry is pruned as noise if its effect on the fit is below MIN_SIGNAL_TO_NOISE·‖residual‖.
 MIN_SIGNAL_TO_NOISE = 10.0
-#: A column lies in a span if projecting it there shortens it by less than this fraction.
+#: A column lies in a span if the cosine of their angle is above 1 − SPAN_TOLERANCE.
 SPAN_TOLERANCE = 1e-12
 #: The accuracy of one iterative least-squares solve. It can be loose, since later ones refine it.
 LEAST_SQUARES_TOLERANCE = 1e-5

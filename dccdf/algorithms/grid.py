@@ -19,17 +19,17 @@ from dccdf.algorithms.regularization_path import RegularizationPath
 from dccdf.numerics import PRECISION
 from dccdf.problem.form import Point
 
-#: The default grid ends at this fraction of the top's threshold. For ℓ1, lam falls as much.
+#: The bottom's threshold over the top's, in the default grid. For ℓ1, lam falls as much.
 DEFAULT_THRESHOLD_RATIO = 1e-3
 #: The search for the grid's largest lam begins at BRACKET_FACTOR times an estimate of it, and
 #: divides lam by BRACKET_FACTOR until the solution changes.
 BRACKET_FACTOR = 10.0
-#: The most such divisions. A solution that is still the same is taken not to depend on lam.
+#: The most divisions of lam. A solution that is still the same is taken not to depend on lam.
 MAX_BRACKET_STEPS = 12
 #: Geometric bisections of the bracket, which find the top to within 2%.
 BISECTIONS = 7
-#: A solution differs from the sparsest one if its loss is lower by this fraction. Probes are too
-#: rough to resolve less.
+#: A solution differs from the sparsest one if the ratio of their losses is below
+#: 1 − MIN_LOSS_DECREASE. Probes are too rough to resolve less.
 MIN_LOSS_DECREASE = 1e-2
 #: The least ratio of one lam to the next, and of their thresholds, in the search for the grid's
 #: smallest lam.

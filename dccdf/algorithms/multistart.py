@@ -25,8 +25,8 @@ from dccdf.problem.switches import Switches, is_count
 LARGE_TOL_FACTOR = 1e3
 #: The loosest tolerance on a relative violation that a large model is given.
 LOOSEST = 1e-4
-#: Up to this rank, a denser solution may cost less than the sparse one, by any penalty but a count.
-#: At a higher rank, restarts hardly ever find one.
+#: The largest rank of A at which restarts go on after a sparse exact fit. A denser solution may
+#: cost less, by any penalty but a count, but at a higher rank they hardly ever find one.
 FEW_EQUATIONS = 16
 
 #: Makes the restart of some index, from 1 on.

@@ -33,7 +33,7 @@ LOWEST = 1e-2
 KEEPING = 1e2
 #: The τ after an escape. With a lower one the objective would lead straight back.
 ESCAPING = 1e4
-#: Beyond this τ, solvers lose sight of the objective.
+#: The largest τ. Beyond it, solvers lose sight of the objective.
 HIGHEST = 1e6
 #: τₖ₊₁ / τₖ while the iterates move. A larger ratio ends in worse minima.
 SLOW_GROWTH = 1.5

@@ -39,11 +39,11 @@ MIN_VARIANCE = 1e-9
 MAX_SITE_VARIANCE = 10.0
 #: EP need not converge, so its iterations are limited.
 MAX_ITERATIONS = 200
-#: EP stops at this relative change of the mean. A start needs no more accuracy.
+#: The relative change of the mean at which EP stops. A start needs no more accuracy.
 TOLERANCE = 1e-4
-#: A bound this many standard deviations from zero cuts off too little of the slab to matter.
+#: The |bound|, in standard deviations, beyond which it cuts off too little of the slab to matter.
 NEGLIGIBLE_BOUND = 6.0
-#: Standardised bounds are clipped to this, so that infinite ones give no NaN.
+#: The cap on |bound − mean| / deviation, so that infinite ones give no NaN.
 MAX_STANDARD_SCORE = 1e4
 #: The cap on the logarithm of a density over a mass, against overflow far out in a tail.
 MAX_LOG_RATIO = 50

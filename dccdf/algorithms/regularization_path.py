@@ -26,13 +26,12 @@ from dccdf.problem.form import Point
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Accuracy
 
-#: Before each descent the penalty is widened to these multiples of the size at which an entry
-#: pays for itself. The last thresholds as ℓ0 does, and the others let in entries that only pay
-#: together.
+#: The widths of the stages before each descent, over the size at which an entry pays for itself.
+#: The last thresholds as ℓ0 does, and the others let in entries that only pay together.
 WIDENINGS = (1.6, 0.8, 0.4)
-#: A rough solve takes one step at each of these.
+#: The `WIDENINGS` of a rough solve, which takes one step at each.
 ROUGH_WIDENINGS = (1.0, 0.4)
-#: The relative step at which it ends.
+#: The relative step at which a rough solve ends.
 ROUGH_PATH_TOL = 1e-2
 #: The sizes, in multiples of the term's own, among which a break-even size is looked up.
 _SIZES = np.geomspace(1e-12, 1e6, 840)

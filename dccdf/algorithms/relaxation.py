@@ -14,7 +14,7 @@ from dccdf.penalties.surrogates import Surrogate
 from dccdf.problem.form import Point, Term
 from dccdf.problem.subproblem import Accuracy, Majorant
 
-#: Weights differ by up to this share while a penalty is wide, and by its square in the relaxation.
+#: Weights get factors of up to 1 + TILT while a penalty is wide, and 1 + TILT² in the relaxation.
 #: That breaks ties, between which an interior-point solver would sit on a saddle.
 TILT = 1e-3
 

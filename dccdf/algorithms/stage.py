@@ -23,12 +23,12 @@ SMOOTHING = 0.25
 NEAR_ZERO = 1e-6
 #: Under a count, a zero is charged the slope that reaches 1 at BELOW_LEAST · the least nonzero.
 BELOW_LEAST = 1e-3
-#: Under a budget, a zero that there is no room for is this many times steeper than the others.
+#: Under a budget, the slope of a zero that there is no room for, over that of the other zeros.
 UNAFFORDABLE = 1e3
-#: In the plain algorithm a zero under a pole stays zero, so its slope is at least this multiple of
+#: In the plain algorithm a zero under a pole stays zero, so its slope is at least FIXING times
 #: every other. That is an exact penalty, and the largest ratio that solvers still resolve.
 FIXING = 1e4
-#: Two objectives that differ by less than this share belong to the same minimum.
+#: Two objectives f and g belong to the same minimum if |f − g| ≤ SAME·|g|.
 SAME = 1e-9
 
 

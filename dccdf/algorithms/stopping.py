@@ -11,13 +11,13 @@ from dccdf.problem.form import Form, Point
 from dccdf.problem.scaling import local
 from dccdf.problem.subproblem import Solution
 
-#: At a relative step this short, the objective is near enough its end to be compared with another.
+#: The relative step at which the objective is near enough its end to be compared with another.
 ROUGH_TOL = 1e-3
-#: A step stalls if it brings no new low, and is longer than this share of the step before it.
+#: A step stalls if it brings no new low, and its length is at least CONTRACTION · the last one's.
 CONTRACTION = 0.8
-#: After this number of stalls in a row, the iterates move along a flat direction or in the noise.
+#: The stalls in a row that end a descent. It then moves along a flat direction or in the noise.
 MAX_STALLS = 3
-#: Without an objective, a point whose relative violation is below this needs no further step.
+#: The relative violation at which a problem without an objective needs no further step.
 MET = FEASIBLE / 100
 
 

@@ -14,15 +14,15 @@ from dccdf.problem.form import Point, Term
 FIRST_WIDTH = 2.0
 #: The least width over the first, which is at a solver's noise.
 NARROWEST = 1e-9
-#: Where the ℓ1 solution is zero it shows no size, and the slope is divided by this factor.
+#: Where the ℓ1 solution is zero it shows no size, and the slope is divided by WEAKENING.
 WEAKENING = 100.0
-#: The most times that this is done.
+#: The most times that a slope is weakened.
 MAX_WEAKENINGS = 4
-#: Terms are compared at a magnitude of their size over this.
+#: Terms are compared at the magnitude t = the term's size / SMALL_MAGNITUDE.
 SMALL_MAGNITUDE = 100.0
-#: Terms are balanced by dividing a width by this ratio, again and again.
+#: Terms are balanced by dividing a width by BALANCING_RATIO, again and again.
 BALANCING_RATIO = 0.85
-#: Balancing is worth a run of its own if it widens a term by more than this factor.
+#: Balancing is worth a run of its own if some new width > IMBALANCE · the old width.
 IMBALANCE = 1.5
 
 

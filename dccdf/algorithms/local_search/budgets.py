@@ -26,7 +26,7 @@ from dccdf.problem.form import Point
 from dccdf.problem.subproblem import Accuracy
 from dccdf.problem.switches import Switches
 
-#: At first, all that a budget holds costs this share of the objective.
+#: The first price of a budget count(x) ≤ k, in units of the objective's scale / k.
 FIRST_PRICE = 0.1
 #: The number of prices at which continuation is run.
 PRICE_ROUNDS = 3
@@ -34,11 +34,11 @@ PRICE_ROUNDS = 3
 PRICE_FACTOR = 4.0
 #: About how many steps a continuation takes.
 CONTINUATION_STEPS = 30
-#: One that takes more seconds than this is left out, once a walk has settled.
+#: The most seconds that a continuation may take, by estimate, once a walk has settled.
 CHEAP_SECONDS = 0.25
 #: The most random starts that are tried while no state is feasible.
 FEASIBILITY_ROUNDS = 5
-#: Their price, as a multiple of the objective. At this price only sparsity counts.
+#: The price in such random starts, in the units of `FIRST_PRICE`. Only sparsity counts there.
 PROHIBITIVE_PRICE = 100.0
 
 #: A penalty to stand for the one count in the starts, and a factor for each of its magnitudes.

@@ -12,7 +12,7 @@ from dccdf.linalg.affine import Affine, product, scaled, selection, stack
 from dccdf.numerics import Array, dense
 from dccdf.problem.switches import Switches
 
-#: A singular value of D below this fraction of the largest is taken for rounding error.
+#: A singular value of D below RANK_TOLERANCE · the largest is taken for rounding error.
 RANK_TOLERANCE = 1e-12
 #: The SVD of an n × n matrix takes about SVD_SECONDS_PER_CUBE·n³ seconds.
 SVD_SECONDS_PER_CUBE = 5e-10

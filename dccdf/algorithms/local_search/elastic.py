@@ -29,7 +29,7 @@ from dccdf.problem.switches import Switches
 #: What a switch of typical size costs if it should be off, in multiples of the objective. The
 #: larger ones are tried in turn where it matters whether a state is feasible.
 STEEPNESSES = (1e3, 1e6, 1e9)
-#: Under a square root, the first of those leaves less than this of a switch that should be off.
+#: The largest value that STEEPNESSES[0] leaves to a switch that should be off, under a square root.
 REMNANT = 1e-5
 #: The most steps of a refit, where other terms are nonconvex too.
 MAX_STEPS = 5

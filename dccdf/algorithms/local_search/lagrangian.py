@@ -21,8 +21,8 @@ from dccdf.problem.form import Form, Point
 from dccdf.problem.subproblem import Multipliers
 from dccdf.problem.switches import Switches
 
-#: The secant model of a nonsmooth loss can be flat along a switch, so a ridge is added to it. This
-#: is the ridge over the mean absolute gradient. At 1, a typical Newton step would be one unit.
+#: The secant model of a nonsmooth loss can be flat along a switch, so a ridge is added to it:
+#: ridge = RELATIVE_RIDGE · mean |gradient|. At 1, a typical Newton step would be one unit.
 RELATIVE_RIDGE = 0.1
 
 

@@ -29,19 +29,19 @@ from dccdf.problem.switches import Switches
 
 #: The limit on branch and bound. It is in nodes, so that no result depends on the machine's speed.
 MAX_NODES = 200
-#: A feasible point is sought for up to this many coefficients, which limits the work of a node.
+#: The most coefficients of a model in which a feasible point is sought. They set a node's work.
 MAX_NONZEROS_FOR_FEASIBILITY = 1e5
-#: A linear model is also optimised, up to this many switches. Within this limit and the next, the
-#: root node takes no longer than a tabu search.
+#: The most switches of a linear model that is also optimised. Within the two limits for
+#: optimality, the root node takes no longer than a tabu search.
 MAX_SWITCHES_FOR_OPTIMALITY = 150
-#: The limit on such a model's coefficients.
+#: The most coefficients of a linear model that is also optimised.
 MAX_NONZEROS_FOR_OPTIMALITY = 1000
-#: Optimising needs a big M for every entry. An unbounded one gets this multiple of a known point's
-#: largest entry.
+#: Optimising needs a big M for every entry. An unbounded one gets ARTIFICIAL_BOUND_FACTOR · ‖x‖∞,
+#: for a known point x.
 ARTIFICIAL_BOUND_FACTOR = 3.0
 #: Passes of bound tightening. Each carries a bound through one more constraint.
 TIGHTENING_PASSES = 3
-#: A bound beyond this, in scaled units, is too weak to serve as a big M, and counts as none.
+#: The largest bound, in scaled units, that serves as a big M. A weaker one counts as none.
 MAX_BIG_M = 1e5
 
 

@@ -40,10 +40,10 @@ class Patience(NamedTuple):
 BUDGET_PATIENCE = {"engines": Patience(1.0, 0.05), "quadratic": Patience(0.2, 0.1)}
 #: Under a count in the objective it has only one walk, and the DCA has done more of the work.
 COUNT_PATIENCE = {"engines": Patience(3.0, 0.05), "quadratic": Patience(0.3, 0.015)}
-#: No walk has more patience than this multiple, once that comes to more than these seconds.
+#: The cap on any walk's patience, which is max(least_seconds, multiple · the DCA's time).
 MAX_PATIENCE = Patience(0.2, 0.5)
-#: From a vertex of generic equalities, only a swap that completes the sparse solution gains
-#: anything. That is likely enough up to this rank, and never seen far beyond it.
+#: The largest rank of generic equalities at which a walk begins from a vertex. Only a swap that
+#: completes the sparse solution gains anything there, and that is never seen at far higher ranks.
 MAX_VERTEX_RANK = 16
 #: The error of HiGHS's mixed-integer solutions, in units.
 SOLVER_NOISE = 1e-6

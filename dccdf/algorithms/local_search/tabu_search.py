@@ -29,17 +29,18 @@ from dccdf.numerics import Array, norm_inf
 from dccdf.problem.switches import Switches
 
 #: With exact scores, steps are so cheap that a small model would use its patience to no purpose.
-#: So the search also ends after this many steps without a new incumbent, per switch that is on.
+#: So the search also ends once it has stalled, that is, taken steps without a new incumbent.
+#: The most stalled steps for each switch that is on.
 STALL_STEPS_PER_ACTIVE_SWITCH = 50
-#: The same limit per switch of the model, for one that has few. The lower limit applies.
+#: The most stalled steps for each switch of the model. The lower of the two limits applies.
 STALL_STEPS_PER_SWITCH = 3
-#: Each new incumbent renews the patience, up to this multiple of it in all.
+#: Each new incumbent renews the patience, up to a total of MAX_PATIENCE_MULTIPLE · patience.
 MAX_PATIENCE_MULTIPLE = 4
 #: The most moves that a step from the incumbent compares. Any descent there is a new incumbent.
 MAX_REFITS_AT_INCUMBENT = 30
-#: The most that any other step compares. It only has to move on.
+#: The most moves that any other step compares. It only has to move on.
 MAX_REFITS_ELSEWHERE = 3
-#: After this many failed moves that drop one switch, the constraints are taken to need it.
+#: The most failed moves that drop one switch. After them, the constraints are taken to need it.
 MAX_FAILURES_PER_SWITCH = 30
 #: The longest tabu tenure of a switch that was dropped, in steps.
 MAX_TENURE_AFTER_DROP = 8
@@ -81,9 +82,8 @@ class TabuSearch:
 
             n_active = int(np.count_nonzero(current.state)) or 1
             self.is_settled = current.scores_are_bounds and stalled_steps > n_active
-            has_stalled = current.scores_are_bounds and stalled_steps > self._max_stalled_steps(
-                n_active
-            )
+            stall_limit = self._max_stalled_steps(n_active)
+            has_stalled = current.scores_are_bounds and stalled_steps > stall_limit
             if has_stalled or refit.spent > work_limit:
                 return
             self._run.check_time()
