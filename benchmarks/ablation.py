@@ -1,149 +1,405 @@
 """Switch off each heuristic in turn, and see what that costs on the problems that it is for.
 
-A score is a share of successes, or a mean objective over the defaults' own. Seeds begin at 9,000,
-which no other benchmark uses.
+Each problem is solved with the defaults and with one switch, and the two answers are compared.
+Seeds begin at 9,000, which no other benchmark uses.
 """
 
 import argparse
-import importlib
+import pkgutil
+import sys
 import warnings
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import NamedTuple
 from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
+import scipy.fft
+from scipy.sparse.linalg import LinearOperator
 
 import dccdf
 from benchmarks import general_dc
 from benchmarks.common import header, recovered, row, timed
+from dccdf.algorithms import dca
+from dccdf.algorithms.local_search.refit import Refit
 from dccdf.experiments import correlated, gaussian, oversampled_dct
+from tests.models import few_variables
 
 FIRST = 9_000
+#: The relative difference beyond which one objective counts as worse than another.
+MARGIN = 1e-3
+L0 = dccdf.L0()
 
 
-def exact(make, count, **options):
-    problems = [make(seed=FIRST + seed) for seed in range(count)]
-    results = [(dccdf.recover(A, y, **options), x) for A, x, y in problems]
-    return [(float(not recovered(result.x, x)), result) for result, x in results]
+# A family yields a score and a result for each of its problems. The lower score is the better.
+# It is the objective, or else 1 for a signal that was missed and 0 for one that was recovered.
 
 
-def recovery():
-    return exact(lambda seed: gaussian(48, 192, 20, seed=seed), 50)
+def missed(instance, **options):
+    A, x, y = instance
+    result = dccdf.recover(A, y, **options)
+    return float(not recovered(result.x, x)), result
 
 
-def restarts():
-    return exact(lambda seed: gaussian(24, 80, 12, seed=seed), 25, restarts=6)
+def scored(result):
+    return result.value, result
 
 
-def coherent():
-    return exact(lambda seed: oversampled_dct(60, 600, 14, F=10, seed=seed), 15)
+def minimised(objective, constraints=(), **options):
+    return scored(dccdf.solve(cp.Problem(cp.Minimize(objective), list(constraints)), **options))
 
 
-def regression():
-    results = []
-    for seed in range(FIRST, FIRST + 10):
-        A, _, y = correlated(40, 120, 8, seed=seed)
-        y = y + 0.1 * np.std(y) * np.random.default_rng(seed).normal(size=40)
-        for J, share in ((dccdf.L0(), 3e-3), (dccdf.L0(), 5e-2), (dccdf.MCP(0.05), 3e-3)):
-            results.append(dccdf.recover(A, y, J, lam=share * y @ y))
-    return [(result.value, result) for result in results]
+def generators(first, count):
+    return map(np.random.default_rng, range(first, first + count))
 
 
-def path():
-    results = []
-    for seed in range(FIRST, FIRST + 4):
-        A, _, y = correlated(40, 120, 8, seed=seed)
-        results += dccdf.path(A, y, lams=y @ y * np.geomspace(0.1, 1e-4, 10)).results
-    return [(result.value, result) for result in results]
+def noisy(m, N, s, seed, level=0.1):
+    A, _, y = correlated(m, N, s, seed=seed)
+    return A, y + level * np.std(y) * np.random.default_rng(seed).normal(size=m)
 
 
-def structure():
+def recovery(first):
+    """Gaussian matrices, near the number of nonzeros at which recovery fails."""
+    for seed in range(first, first + 60):
+        yield missed(gaussian(48, 192, 20, seed=seed))
+
+
+def restarts(first):
+    for seed in range(first, first + 30):
+        yield missed(gaussian(24, 80, 12, seed=seed), restarts=6)
+
+
+def coherent(first):
+    for seed in range(first, first + 15):
+        yield missed(oversampled_dct(60, 600, 18, F=10, seed=seed))
+
+
+def decades(first):
+    """Signals whose nonzeros span many decades. The score is the number of wrong zeros."""
+    for rng in generators(first, 10):
+        for m, s, span in ((12, 4, 9), (30, 12, 9), (80, 30, 9), (80, 40, 5)):
+            A, x, _ = gaussian(m, 3 * m, s, seed=rng, amplitudes="sign")
+            x = x * 10 ** rng.uniform(-span, 0, x.size)
+            result = dccdf.recover(A, A @ x)
+            yield float(np.count_nonzero((result.x == 0) != (x == 0))), result
+
+
+def steep(first):
+    """Regression on many correlated features, under narrow penalties that get no search."""
+    for seed in range(first, first + 30):
+        A, y = noisy(40, 120, 25, seed)
+        for J in (dccdf.Exponential(0.01), dccdf.CappedL1(0.02), dccdf.Lp(0.3)):
+            yield scored(dccdf.recover(A, y, J, lam=5e-3 * y @ y))
+
+
+def smooth(first):
+    """Regression under smooth penalties, where the DCA has a long linear tail."""
+    for seed in range(first, first + 8):
+        A, y = noisy(40, 80, 8, seed)
+        for J in (dccdf.Weibull(2, 0.3), dccdf.Exponential(0.5), dccdf.LogSum(0.1)):
+            yield scored(dccdf.recover(A, y, J, lam=5e-3 * y @ y))
+
+
+def path(first):
+    for seed in range(first, first + 4):
+        A, y = noisy(40, 120, 12, seed)
+        lams = y @ y * np.geomspace(0.1, 1e-4, 10)
+        yield from map(scored, dccdf.path(A, y, lams=lams, cold_starts=bool(seed % 2)).results)
+
+
+def structure(first):
     """Kinks by a penalty, and assets by a budget."""
-    results = []
-    for rng in map(np.random.default_rng, range(FIRST, FIRST + 8)):
-        x, y = (
-            cp.Variable(40),
-            np.cumsum(np.repeat(rng.normal(size=4), 10)) + rng.normal(size=40) / 4,
-        )
-        fit = cp.sum_squares(x - y) + dccdf.L0()(cp.diff(x, 2))
+    for rng in generators(first, 8):
+        x = cp.Variable(40)
+        y = np.cumsum(np.repeat(rng.normal(size=4), 10)) + rng.normal(size=40) / 4
+        yield minimised(cp.sum_squares(x - y) + L0(cp.diff(x, 2)))
         w, B = cp.Variable(12, nonneg=True), rng.normal(size=(20, 12))
-        budget = [cp.sum(w) == 1, dccdf.L0()(w) <= 3]
-        results.append(dccdf.solve(cp.Problem(cp.Minimize(fit))))
-        results.append(dccdf.solve(cp.Problem(cp.Minimize(cp.sum_squares(B @ w)), budget)))
-    return [(result.value, result) for result in results]
+        yield minimised(cp.sum_squares(B @ w), [cp.sum(w) == 1, L0(w) <= 3])
 
 
-def general():
-    """Half start at a random point, and half at the default one."""
-    results = []
+def ties(first):
+    """Matrices with repeated columns, given to an interior-point solver."""
+    for seed in range(first, first + 8):
+        A, _, y = gaussian(12, 20, 3, seed=seed)
+        yield scored(dccdf.recover(np.hstack([A, A]), y, dccdf.Exponential(1), engine="cvxpy"))
+
+
+def general(first):
+    """General DC programs. Half start at a random point, and half at the default one."""
     for make in general_dc.PROBLEMS:
-        for seed in range(FIRST, FIRST + 4):
+        for seed in range(first, first + 2):
             problem, start = make(np.random.default_rng(seed))
-            results.append(dccdf.solve(problem, start=start if seed % 2 else None))
-    return [(result.value + 1e-9, result) for result in results]
+            yield scored(dccdf.solve(problem, start=start if seed % 2 else None))
 
 
-FAMILIES = (recovery, restarts, coherent, regression, path, structure, general)
-#: The constant, the value that switches its heuristic off, and the problems that it bears on.
+def packings(first):
+    """Circle packing and Boolean least squares, which have many local minima."""
+    for make in (general_dc.circle_packing, general_dc.boolean_least_squares):
+        for rng in generators(first, 10):
+            problem, start = make(rng)
+            yield scored(dccdf.solve(problem, start=start))
+
+
+def roots(first):
+    """Sums of square roots, whose minima lie on the edge of the domain."""
+    for rng in generators(first, 10):
+        problem, start = general_dc.sparse_recovery(rng)
+        yield scored(dccdf.solve(problem, start=start))
+
+
+def tiny(first):
+    """Two to four variables in random units, under any penalty, loss and constraint."""
+    for seed in range(first, first + 100):
+        case = few_variables.Case(seed)
+        result = dccdf.solve(case.problem()[1])
+        yield result.value / case.worth, result
+
+
+def partial_dct(rng, m, N):
+    rows = rng.choice(N, m, replace=False)
+    return LinearOperator(
+        (m, N),
+        matvec=lambda z: scipy.fft.dct(z.ravel(), norm="ortho")[rows],
+        rmatvec=lambda r: scipy.fft.idct(np.bincount(rows, r.ravel(), N), norm="ortho"),
+        dtype=float,
+    )
+
+
+def sparse_signal(rng, N, s):
+    return rng.normal(size=N) * (rng.permutation(N) < s)
+
+
+def operators(first):
+    """Exact recovery through a 512 × 2,048 operator, by the first-order engine."""
+    for rng in generators(first, 8):
+        A, x = partial_dct(rng, 512, 2048), sparse_signal(rng, 2048, 235)
+        yield missed((A, x, A @ x))
+
+
+def rounded_data(first):
+    """Sparse signals whose measurements have seven digits, so that no sparse fit is exact."""
+    for seed in range(first, first + 3):
+        A, x, y = gaussian(200, 600, 20, seed=seed)
+        yield missed((A, x, y.astype(np.float32).astype(float)))
+
+
+def noisy_operators(first):
+    for rng in generators(first, 3):
+        A, x = partial_dct(rng, 512, 2048), sparse_signal(rng, 2048, 120)
+        y = A @ x + 0.02 * rng.normal(size=512)
+        for J in (L0, dccdf.Exponential(0.1), dccdf.Weibull(2, 0.2)):
+            yield scored(dccdf.recover(A, y, J, lam=4e-3))
+
+
+def robust_pca(first):
+    """A 50 × 50 matrix of rank 3, with 30% of its entries corrupted."""
+    for rng in generators(first, 4):
+        matrix = rng.normal(size=(50, 3)) @ rng.normal(size=(3, 50))
+        data = matrix + rng.uniform(-20, 20, (50, 50)) * (rng.random((50, 50)) < 0.3)
+        X, E = cp.Variable((50, 50)), cp.Variable((50, 50))
+        _, result = minimised(100 * L0.spectral(X) + L0(E), [data == X + E])
+        yield float(not recovered(X.value, matrix)), result
+
+
+def subsets(first):
+    """Best subsets of correlated features, for a response that is not sparse."""
+    for seed in range(first, first + 8):
+        for m, N, s in ((50, 200, 12), (100, 600, 20)):
+            A, y = noisy(m, N, N // 2, seed)
+            x = cp.Variable(N)
+            yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= s])
+
+
+def clean_subsets(first):
+    """Best subsets for a sparse response with little noise."""
+    for seed in range(first, first + 16):
+        A, y = noisy(40, 120, 14, seed, level=0.003)
+        x = cp.Variable(120)
+        yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= 14])
+
+
+def few_of_many(first):
+    """The best 4 of 1,000 features."""
+    for seed in range(first, first + 10):
+        A, y = noisy(60, 1000, 30, seed)
+        x = cp.Variable(1000)
+        yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= 4])
+
+
+def large_subsets(first):
+    A, y = noisy(500, 3000, 30, first)
+    x = cp.Variable(3000)
+    yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= 25])
+
+
+def robust_subsets(first):
+    """Best subsets under an ℓ1 or a Huber loss, where the scores of swaps are only estimates."""
+    for seed in range(first, first + 6):
+        A, y = noisy(30, 60, 30, seed)
+        x = cp.Variable(60)
+        for loss in (cp.norm1(A @ x - y), cp.sum(cp.huber(A @ x - y, 0.3))):
+            yield minimised(loss, [L0(x) <= 6])
+
+
+def fewest(first):
+    """The fewest entries that fit within a ball, or that track an index at a cost for each."""
+    for index, rng in enumerate(generators(first, 24)):
+        A, y = noisy(30, 60, 30, first + index)
+        x = cp.Variable(60)
+        yield minimised(L0(x), [cp.norm(A @ x - y) <= 0.25 * np.linalg.norm(y)])
+        misfit = A @ (x - rng.dirichlet(np.ones(60)))
+        yield minimised(cp.sum_squares(misfit) + 0.02 * L0(x), [cp.sum(x) == 1, x >= 0])
+
+
+def covers(first):
+    """Linear models: the fewest of 40 bounded entries that meet 25 sparse demands."""
+    for rng in generators(first, 6):
+        B, x = rng.uniform(0, 1, (25, 40)) * (rng.random((25, 40)) < 0.25), cp.Variable(40)
+        yield minimised(L0(x), [B @ x >= 0.2 * B.sum(axis=1), x >= 0, x <= 1])
+
+
+def returning(value):
+    return lambda *args, **kwargs: value
+
+
+def same_start(run, stage, start):
+    return start
+
+
+def plain_anchors(form, stage):
+    return dca.last_iterate
+
+
+SEARCH = "algorithms.local_search"
+#: A constant or a function, what switches its heuristic off, and the problems that it bears on.
 SWITCHES = [
-    ("algorithms.continuation.FAST_WIDTH_RATIO", 0.8, recovery, regression),
-    ("algorithms.continuation.WIDTH_RATIO", 0.4, recovery, regression, structure),
-    ("algorithms.continuation.DECIDED", 0.0, recovery, regression),
-    ("algorithms.widths.FIRST_WIDTH", 1.0, recovery, regression, structure),
-    ("algorithms.continuation.FLAT", 1.0, recovery, regression, structure),
-    ("algorithms.widths.MAX_WEAKENINGS", 0, regression, structure),
-    ("algorithms.continuation.TILT", 1e-12, recovery, structure),
-    ("algorithms.continuation.IDLE_MOVE", 0.0, recovery, regression, structure),
-    ("algorithms.stopping.ROUGH_TOL", 0.0, regression, structure),
-    ("algorithms.stopping.CONTRACTION", 0.0, regression, general),
-    ("algorithms.acceleration.MIN_COSINE", 2.0, regression, general),
-    ("algorithms.acceleration.EDGE_LAG", 0.0, general),
-    ("algorithms.penalty_ccp.ESCAPES", (), general, structure),
-    ("algorithms.penalty_ccp.LOWEST", 1e2, general, structure),
+    ("algorithms.continuation.WIDTH_RATIO", 0.4, recovery, steep),
+    ("algorithms.continuation.FAST_WIDTH_RATIO", 0.8, recovery),
+    ("algorithms.continuation.LARGE_WIDTH_RATIO", 0.8, operators),
+    ("algorithms.continuation.DECIDED", 0.0, recovery),
+    ("algorithms.continuation.STEPS_BESIDE_LOSS", 1, steep),
+    ("algorithms.continuation.IDLE_MOVE", 0.0, recovery),
+    ("algorithms.continuation.IDLE_ESTIMATE_MOVE", 0.0, noisy_operators),
+    ("algorithms.continuation.FLAT", np.inf, structure),
+    ("algorithms.continuation.settled", same_start, noisy_operators),
+    ("algorithms.continuation.LEVEL_STEPS", 50, noisy_operators),
+    ("algorithms.widths.FIRST_WIDTH", 1.0, recovery, steep),
+    ("algorithms.widths.MAX_WEAKENINGS", 0, steep),
+    ("algorithms.widths.balanced", returning(None), robust_pca),
+    ("algorithms.relaxation.TILT", 0.0, ties),
+    ("algorithms.stopping.ROUGH_TOL", 0.0, smooth),
+    ("algorithms.stopping.CONTRACTION", 0.0, general),
+    ("algorithms.acceleration.extrapolation", plain_anchors, smooth, general),
+    ("algorithms.acceleration.MIN_COSINE", -2.0, general),
+    ("algorithms.acceleration.FIRST_RADIUS", 1e6, smooth),
+    ("algorithms.acceleration.EDGE_LAG", 0.0, roots),
+    ("algorithms.penalty_ccp.ESCAPES", (), tiny),
+    ("algorithms.penalty_ccp.LOWEST", 1e2, general),
+    ("algorithms.penalty_ccp.SLOW_GROWTH", 3.0, packings),
     ("algorithms.starts.ASYMMETRY", 0.0, general),
-    ("algorithms.starts.SPREADS", (1.0,), restarts),
+    ("algorithms.starts._is_straight_worthwhile", returning(False), smooth, steep),
+    ("algorithms.competition.HOPELESS_GAP", np.inf, noisy_operators),
+    ("algorithms.competition._revisit", returning(None), tiny),
     ("algorithms.propagation.MAX_WORK", 0, recovery, restarts),
-    ("algorithms.exact_fit.MAX_COMPLETION_ROUNDS", 0, recovery, coherent),
+    ("algorithms.exact_fit.MAX_COMPLETION_ROUNDS", 0, decades),
+    ("algorithms.exact_fit.REQUIRED_ROUND_REDUCTION", 1.0, rounded_data),
     ("algorithms.regularization_path.WIDENINGS", (0.4,), path),
+    (f"{SEARCH}.search.SupportSearch.branch", returning(None), covers),
+    (f"{SEARCH}.search.SupportSearch.weakest", returning(0.0), clean_subsets),
+    (f"{SEARCH}.search.SupportSearch._least_loss", -np.inf, fewest),
+    (f"{SEARCH}.search.MAX_VERTEX_RANK", np.inf, recovery),
+    (f"{SEARCH}.budgets.PRICE_ROUNDS", 1, subsets),
+    (f"{SEARCH}.budgets.CHEAP_SECONDS", np.inf, large_subsets),
+    (f"{SEARCH}.tabu_search.TabuSearch.incumbents", returning(()), subsets, robust_subsets),
+    (f"{SEARCH}.tabu_search.TabuSearch._draw_tenure", returning(0), subsets),
+    (f"{SEARCH}.tabu_search.STALL_STEPS_PER_ACTIVE_SWITCH", np.inf, few_of_many),
+    (f"{SEARCH}.tabu_search.STALL_STEPS_PER_SWITCH", np.inf, structure),
+    (f"{SEARCH}.tabu_search.MAX_PATIENCE_MULTIPLE", 1, subsets),
+    (f"{SEARCH}.tabu_search.MAX_REFITS_AT_INCUMBENT", 3, robust_subsets),
+    (f"{SEARCH}.tabu_search.MAX_REFITS_ELSEWHERE", 30, robust_subsets),
+    (f"{SEARCH}.lagrangian.RELATIVE_RIDGE", 0.0, robust_subsets),
     ("engines.active_set.dual.WIDE", 1e9, coherent),
 ]
 
 
-@cache
-def baseline(family):
-    return timed(family)
+@contextmanager
+def switched(name, value):
+    """Replace an attribute of dccdf, also in each module that has imported it by name."""
+    path, attribute = f"dccdf.{name}".rsplit(".", 1)
+    owner = pkgutil.resolve_name(path)
+    original = vars(owner)[attribute]
+    modules = [module for key, module in sys.modules.items() if key.startswith("dccdf.")]
+    importers = [module for module in modules if vars(module).get(attribute) is original]
+    with ExitStack() as stack:
+        for holder in {owner, *importers}:
+            stack.enter_context(patch.object(holder, attribute, value))
+        yield
 
 
-def describe(family, runs, seconds):
-    (base, base_seconds), values = baseline(family), np.array([value for value, _ in runs])
-    if family in (recovery, restarts, coherent):
-        score = f"{1 - values.mean():.0%} recovered"
-    else:
-        score = f"objective × {np.mean(values / [value for value, _ in base]):.4f}"
-    failed = sum(result.status != "converged" for _, result in runs)
+class Measurement(NamedTuple):
+    """A family's figures. The arrays have an entry for each problem."""
+
+    #: Infinite where the solve did not converge.
+    scores: np.ndarray
+    subproblems: np.ndarray
+    refits: int
+    seconds: float
+
+
+def measured(family, firsts):
+    refit, refits = Refit.__call__, 0
+
+    def counted_refit(*args, **kwargs):
+        nonlocal refits
+        refits += 1
+        return refit(*args, **kwargs)
+
+    with patch.object(Refit, "__call__", counted_refit):
+        runs, seconds = timed(list, (run for first in firsts for run in family(first)))
+    scores = [score if result.status == "converged" else np.inf for score, result in runs]
+    subproblems = [result.n_iter for _, result in runs]
+    return Measurement(np.array(scores), np.array(subproblems), refits, seconds)
+
+
+baseline = cache(measured)
+
+
+def compared(new, old):
+    """Return the cells that compare a measurement with that of the defaults."""
+    differs = ~np.isclose(new.scores, old.scores, rtol=MARGIN, atol=1e-6)
     return (
-        family.__name__,
-        score,
-        failed,
-        sum(r.n_iter for _, r in runs),
-        f"{seconds / base_seconds:.2f}",
+        new.scores.size,
+        np.count_nonzero(differs | (new.subproblems != old.subproblems)),
+        np.count_nonzero(differs & (new.scores > old.scores)),
+        np.count_nonzero(differs & (new.scores < old.scores)),
+        np.count_nonzero(np.isinf(new.scores) & np.isfinite(old.scores)),
+        f"{new.subproblems.sum() / old.subproblems.sum():.2f}",
+        f"{new.refits / old.refits:.2f}" if old.refits else "",
+        f"{new.seconds / old.seconds:.2f}",
     )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("only", nargs="*", help="parts of the constants' names; by default, all")
-    only = parser.parse_args().only or [""]
+    parser.add_argument("only", nargs="*", help="parts of the switches' names; by default, all")
+    parser.add_argument("--first-seed", type=int, default=FIRST)
+    parser.add_argument("--batches", type=int, default=1, help="of each family, on further seeds")
+    options = parser.parse_args()
+    firsts = tuple(options.first_seed + 100 * batch for batch in range(options.batches))
     warnings.simplefilter("ignore")
-    header("switched", "problems", "score", "not converged", "subproblems", "time ÷ the defaults'")
-    switches = [switch for switch in SWITCHES if any(part in switch[0] for part in only)]
-    for family in (f for f in FAMILIES if any(f in switch for switch in switches)):
-        row("nothing", *describe(family, *baseline(family)))
-    for name, value, *families in switches:
-        module, constant = f"dccdf.{name}".rsplit(".", 1)
-        with patch.object(importlib.import_module(module), constant, value):
-            for family in families:
-                row(f"`{constant}` = {value}", *describe(family, *timed(family)))
+    tallies = "problems", "changed", "worse", "better", "newly failed"
+    header("switch", "family", *tallies, "subproblems ×", "refits ×", "time ×")
+    for name, value, *families in SWITCHES:
+        if options.only and not any(part in name for part in options.only):
+            continue
+        attribute = name.rsplit(".", 1)[1]
+        label = f"no `{attribute}`" if callable(value) else f"`{attribute}` = {value}"
+        for family in families:
+            old = baseline(family, firsts)
+            with switched(name, value):
+                new = measured(family, firsts)
+            row(label, family.__name__, *compared(new, old))
 
 
 if __name__ == "__main__":
