@@ -316,8 +316,7 @@ SWITCHES = [
     (f"{SEARCH}.tabu_search.STALL_STEPS_PER_ACTIVE_SWITCH", np.inf, few_of_many),
     (f"{SEARCH}.tabu_search.STALL_STEPS_PER_SWITCH", np.inf, structure),
     (f"{SEARCH}.tabu_search.MAX_PATIENCE_MULTIPLE", 1, subsets),
-    (f"{SEARCH}.tabu_search.MAX_REFITS_AT_INCUMBENT", 3, robust_subsets),
-    (f"{SEARCH}.tabu_search.MAX_REFITS_ELSEWHERE", 30, robust_subsets),
+    (f"{SEARCH}.tabu_search.MAX_REFITS", 30, robust_subsets),
     (f"{SEARCH}.lagrangian.RELATIVE_RIDGE", 0.0, robust_subsets),
     ("engines.active_set.dual.WIDE", 1e9, coherent),
 ]

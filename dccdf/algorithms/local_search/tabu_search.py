@@ -36,10 +36,8 @@ STALL_STEPS_PER_ACTIVE_SWITCH = 50
 STALL_STEPS_PER_SWITCH = 3
 #: Each new incumbent renews the patience, up to a total of MAX_PATIENCE_MULTIPLE · patience.
 MAX_PATIENCE_MULTIPLE = 4
-#: The most moves that a step from the incumbent compares. Any descent there is a new incumbent.
-MAX_REFITS_AT_INCUMBENT = 30
-#: The most moves that any other step compares. It only has to move on.
-MAX_REFITS_ELSEWHERE = 3
+#: The most moves that a step compares by their refits. More leave the patience for fewer steps.
+MAX_REFITS = 3
 #: The most failed moves that drop one switch. After them, the constraints are taken to need it.
 MAX_FAILURES_PER_SWITCH = 30
 #: The longest tabu tenure of a switch that was dropped, in steps.
@@ -154,7 +152,7 @@ class TabuSearch:
         allow_infeasible = not current.is_feasible or is_too_costly
 
         best = None
-        refits_left = MAX_REFITS_AT_INCUMBENT if current is incumbent else MAX_REFITS_ELSEWHERE
+        refits_left = MAX_REFITS
         failures = Counter[int]()
         for move in islice(moves, max_moves):
             # An exact score bounds the value of this move, and of all later ones, from below.
