@@ -177,13 +177,6 @@ def operators(first):
         yield missed((A, x, A @ x))
 
 
-def rounded_data(first):
-    """Sparse signals whose measurements have seven digits, so that no sparse fit is exact."""
-    for seed in range(first, first + 3):
-        A, x, y = gaussian(200, 600, 20, seed=seed)
-        yield missed((A, x, y.astype(np.float32).astype(float)))
-
-
 def noisy_operators(first):
     for rng in generators(first, 3):
         A, x = partial_dct(rng, 512, 2048), sparse_signal(rng, 2048, 120)
@@ -303,7 +296,6 @@ SWITCHES = [
     ("algorithms.competition._revisit", returning(None), tiny),
     ("algorithms.propagation.MAX_WORK", 0, recovery, restarts),
     ("algorithms.exact_fit.MAX_COMPLETION_ROUNDS", 0, decades),
-    ("algorithms.exact_fit.REQUIRED_ROUND_REDUCTION", 1.0, rounded_data),
     ("algorithms.regularization_path.WIDENINGS", (0.4,), path),
     (f"{SEARCH}.search.SupportSearch.branch", returning(None), covers),
     (f"{SEARCH}.search.SupportSearch.weakest", returning(0.0), clean_subsets),

@@ -33,8 +33,6 @@ ROUNDING_RESIDUAL = 1e-14
 MAX_COMPLETION_ROUNDS = 12
 #: A round adds COLUMNS_ADDED_PER_RANK · rank(A) columns, so that the support stays sparse.
 COLUMNS_ADDED_PER_RANK = 0.05
-#: The largest ‖rₖ₊₁‖ / ‖rₖ‖ of a useful round. Above it, the columns were not the missing ones.
-REQUIRED_ROUND_REDUCTION = 0.9
 #: Added columns fit the data's rounding too. So a fit that is accurate enough already takes them
 #: only if ‖new residual‖ < REQUIRED_TOTAL_REDUCTION · ‖old residual‖.
 REQUIRED_TOTAL_REDUCTION = 1e-2
@@ -101,7 +99,7 @@ class SparseSystem:
             if not self._is_sparse(wider_support):
                 break
             wider_z, wider_error = self._least_squares(wider_support, z)
-            if wider_error > REQUIRED_ROUND_REDUCTION * error:
+            if wider_error >= error:
                 break
             support, z, error = wider_support, wider_z, wider_error
         return z, error
