@@ -23,7 +23,8 @@ from dccdf.problem.form import Form, Point, Scaling
 MEMORY = 6
 #: The least cosine between two residuals. At a smaller one, the support is still being chosen.
 MIN_COSINE = 0.9
-#: Extrapolation begins after three steps if ‖rₖ‖/‖rₖ₋₁‖ is above this, and else after five.
+#: Extrapolation begins after three steps if ‖rₖ‖/‖rₖ₋₁‖ > SLOW_RATE, and else after five. So where
+#: the plain DCA is quick anyway, a callback sees its first five iterates.
 SLOW_RATE = 0.5
 #: The longest first extrapolation, in residuals. Each one that succeeds doubles it.
 FIRST_RADIUS = 4.0
