@@ -285,6 +285,7 @@ SWITCHES = [
     ("algorithms.stopping.CONTRACTION", 0.0, general),
     ("algorithms.acceleration.extrapolation", plain_anchors, smooth, general),
     ("algorithms.acceleration.MIN_COSINE", -2.0, general),
+    ("algorithms.acceleration.SLOW_RATE", 0.0, smooth),
     ("algorithms.acceleration.FIRST_RADIUS", 1e6, smooth),
     ("algorithms.acceleration.EDGE_LAG", 0.0, roots),
     ("algorithms.penalty_ccp.ESCAPES", (), tiny),
