@@ -23,7 +23,8 @@ from dccdf.problem.form import Form, Point, Scaling
 MEMORY = 6
 #: The least cosine between two residuals. At a smaller one, the support is still being chosen.
 MIN_COSINE = 0.9
-#: Extrapolation begins after three steps if ‖rₖ‖/‖rₖ₋₁‖ is above this, and else after five.
+#: Extrapolation begins after three steps if ‖rₖ‖/‖rₖ₋₁‖ > SLOW_RATE, and else after five. So where
+#: the plain DCA is quick anyway, a callback sees its first five iterates.
 SLOW_RATE = 0.5
 #: The longest first extrapolation, in residuals. Each one that succeeds doubles it.
 FIRST_RADIUS = 4.0
@@ -31,7 +32,7 @@ FIRST_RADIUS = 4.0
 #: good. So the anchor is T(x) − lag·(T(x) − x). The lag begins at EDGE_LAG, and is squared after
 #: each step in which T(x) has not moved.
 EDGE_LAG = 0.5
-#: A relative move below this counts as no move there.
+#: On an edge, T(x) has not moved if its change is at most EDGE_STILL·‖T(x)‖∞.
 EDGE_STILL = 1e-4
 
 

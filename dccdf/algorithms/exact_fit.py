@@ -21,31 +21,24 @@ from dccdf.numerics import Array, dense, norm_inf
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
 
-#: A support is sparse up to this fraction of A's rank. No search meets all of the spare equations
+#: The largest |support| / rank(A) that counts as sparse. No search meets all of the spare equations
 #: by chance.
 MAX_SUPPORT_PER_RANK = 0.75
-#: The first support has the entries above this fraction of the largest effect. The smaller entries
-#: of an inexact iterate may be errors.
+#: The first support has the effects above SUPPORT_THRESHOLD · the largest. The smaller entries of
+#: an inexact iterate may be errors.
 SUPPORT_THRESHOLD = 1e-3
 #: The relative residual that rounding leaves of an exact fit, in double precision.
 ROUNDING_RESIDUAL = 1e-14
 #: The most rounds in which columns are added. Each costs a least-squares solve.
 MAX_COMPLETION_ROUNDS = 12
-#: A round adds up to this fraction of the rank as columns, so that the support stays sparse.
+#: A round adds COLUMNS_ADDED_PER_RANK · rank(A) columns, so that the support stays sparse.
 COLUMNS_ADDED_PER_RANK = 0.05
-#: The number of columns that a round may add, however small the rank is.
-MIN_COLUMNS_ADDED = 3
-#: A round skips a column whose correlation with the residual is below
-#: the largest correlation / MAX_CORRELATION_RATIO.
-MAX_CORRELATION_RATIO = 10
-#: A round must cut the residual to this fraction, or its columns were not the missing ones.
-REQUIRED_ROUND_REDUCTION = 0.9
 #: Added columns fit the data's rounding too. So a fit that is accurate enough already takes them
-#: only if they cut its residual to this fraction.
+#: only if ‖new residual‖ < REQUIRED_TOTAL_REDUCTION · ‖old residual‖.
 REQUIRED_TOTAL_REDUCTION = 1e-2
 #: An entry is pruned as noise if its effect on the fit is below MIN_SIGNAL_TO_NOISE·‖residual‖.
 MIN_SIGNAL_TO_NOISE = 10.0
-#: A column lies in a span if projecting it there shortens it by less than this fraction.
+#: A column lies in a span if the cosine of their angle is above 1 − SPAN_TOLERANCE.
 SPAN_TOLERANCE = 1e-12
 #: The accuracy of one iterative least-squares solve. It can be loose, since later ones refine it.
 LEAST_SQUARES_TOLERANCE = 1e-5
@@ -106,7 +99,7 @@ class SparseSystem:
             if not self._is_sparse(wider_support):
                 break
             wider_z, wider_error = self._least_squares(wider_support, z)
-            if wider_error > REQUIRED_ROUND_REDUCTION * error:
+            if wider_error >= error:
                 break
             support, z, error = wider_support, wider_z, wider_error
         return z, error
@@ -115,10 +108,10 @@ class SparseSystem:
         """Return the columns that best explain z's residual."""
         system = self.system
         correlations = self._group_norms(system.adjoint @ system.residual(z) / system.lengths)
-        n_added = max(int(COLUMNS_ADDED_PER_RANK * system.rank), MIN_COLUMNS_ADDED)
-        largest = np.sort(correlations)[-n_added:]
-        threshold = max(largest[0], correlations.max() / MAX_CORRELATION_RATIO)
-        return np.flatnonzero(correlations >= threshold)
+        n_added = max(int(COLUMNS_ADDED_PER_RANK * system.rank), 1)
+        threshold = np.sort(correlations)[-n_added:][0]
+        # In a sparse matrix, most columns may be orthogonal to the residual.
+        return np.flatnonzero((correlations >= threshold) & (correlations > 0))
 
     def _pruned(self, z: Array, error: float) -> tuple[Array, float]:
         """Drop the entries that only fit noise. Return the fit and its residual's norm."""

@@ -31,8 +31,6 @@ MAX_WORK = 3e8
 NONZEROS_PER_ROW = 0.4
 #: The cap on an entry's prior probability of being nonzero, so that the prior stays sparse.
 MAX_DENSITY = 0.5
-#: A restart adds normal noise to the prior's log-odds, with a deviation drawn from this range.
-LOG_ODDS_NOISE_RANGE = (0.3, 1.5)
 #: The weight of the old site in an update. With less, the iteration oscillates.
 DAMPING = 0.7
 #: The floor on variances and other divisors, which keeps them positive. The slab's variance is 1.
@@ -41,11 +39,11 @@ MIN_VARIANCE = 1e-9
 MAX_SITE_VARIANCE = 10.0
 #: EP need not converge, so its iterations are limited.
 MAX_ITERATIONS = 200
-#: EP stops at this relative change of the mean. A start needs no more accuracy.
+#: The relative change of the mean at which EP stops. A start needs no more accuracy.
 TOLERANCE = 1e-4
-#: A bound this many standard deviations from zero cuts off too little of the slab to matter.
+#: The |bound|, in standard deviations, beyond which it cuts off too little of the slab to matter.
 NEGLIGIBLE_BOUND = 6.0
-#: Standardised bounds are clipped to this, so that infinite ones give no NaN.
+#: The cap on |bound − mean| / deviation, so that infinite ones give no NaN.
 MAX_STANDARD_SCORE = 1e4
 #: The cap on the logarithm of a density over a mass, against overflow far out in a tail.
 MAX_LOG_RATIO = 50
@@ -100,7 +98,7 @@ def posterior_mean(
     """Return EP's estimate of z, for box[0] ≤ z ≤ box[1].
 
     `groups` has each entry's group. An entry that is not `penalised` has no spike at zero. With
-    `rng`, the prior is perturbed from group to group, which gives a restart another start.
+    `rng`, each group's log-odds get standard normal noise, which gives a restart another start.
     """
     A = dense(system.A)
     m, N = A.shape
@@ -114,8 +112,7 @@ def posterior_mean(
     may_be_zero = penalised & (lower <= 0) & (upper >= 0)
     log_odds = np.where(may_be_zero, np.log(density / (1 - density)), np.inf)
     if rng is not None:
-        deviation = rng.uniform(*LOG_ODDS_NOISE_RANGE)
-        log_odds += deviation * rng.standard_normal(groups.max() + 1)[groups]
+        log_odds += rng.standard_normal(groups.max() + 1)[groups]
     prior = _Prior(log_odds, groups, lower, upper)
 
     sites = _Moments(np.zeros(N), np.full(N, density))

@@ -29,22 +29,19 @@ from dccdf.numerics import Array, norm_inf
 from dccdf.problem.switches import Switches
 
 #: With exact scores, steps are so cheap that a small model would use its patience to no purpose.
-#: So the search also ends after this many steps without a new incumbent, per switch that is on.
+#: So the search also ends once it has stalled, that is, taken steps without a new incumbent.
+#: The most stalled steps for each switch that is on.
 STALL_STEPS_PER_ACTIVE_SWITCH = 50
-#: The same limit per switch of the model, for one that has few. The lower limit applies.
+#: The most stalled steps for each switch of the model. The lower of the two limits applies.
 STALL_STEPS_PER_SWITCH = 3
-#: Each new incumbent renews the patience, up to this multiple of it in all.
+#: Each new incumbent renews the patience, up to a total of MAX_PATIENCE_MULTIPLE · patience.
 MAX_PATIENCE_MULTIPLE = 4
-#: The most moves that a step from the incumbent compares. Any descent there is a new incumbent.
-MAX_REFITS_AT_INCUMBENT = 30
-#: The most that any other step compares. It only has to move on.
-MAX_REFITS_ELSEWHERE = 3
-#: After this many failed moves that drop one switch, the constraints are taken to need it.
+#: The most moves that a step compares by their refits. More leave the patience for fewer steps.
+MAX_REFITS = 3
+#: The most failed moves that drop one switch. After them, the constraints are taken to need it.
 MAX_FAILURES_PER_SWITCH = 30
 #: The longest tabu tenure of a switch that was dropped, in steps.
 MAX_TENURE_AFTER_DROP = 8
-#: Scores go stale as the state changes, so the candidate list is rebuilt after this many steps.
-CANDIDATE_LIST_LIFETIME = 8
 
 
 class TabuSearch:
@@ -83,15 +80,12 @@ class TabuSearch:
 
             n_active = int(np.count_nonzero(current.state)) or 1
             self.is_settled = current.scores_are_bounds and stalled_steps > n_active
-            has_stalled = current.scores_are_bounds and stalled_steps > self._max_stalled_steps(
-                n_active
-            )
+            stall_limit = self._max_stalled_steps(n_active)
+            has_stalled = current.scores_are_bounds and stalled_steps > stall_limit
             if has_stalled or refit.spent > work_limit:
                 return
             self._run.check_time()
 
-            if stalled_steps % CANDIDATE_LIST_LIFETIME == 0:
-                self.moves.reset_candidate_list()
             try:
                 neighbour = self._step(current, incumbent, tabu_until > step, final_work_limit)
             except np.linalg.LinAlgError:
@@ -158,7 +152,7 @@ class TabuSearch:
         allow_infeasible = not current.is_feasible or is_too_costly
 
         best = None
-        refits_left = MAX_REFITS_AT_INCUMBENT if current is incumbent else MAX_REFITS_ELSEWHERE
+        refits_left = MAX_REFITS
         failures = Counter[int]()
         for move in islice(moves, max_moves):
             # An exact score bounds the value of this move, and of all later ones, from below.
