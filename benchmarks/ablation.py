@@ -170,13 +170,6 @@ def sparse_signal(rng, N, s):
     return rng.normal(size=N) * (rng.permutation(N) < s)
 
 
-def operators(first):
-    """Exact recovery through a 512 × 2,048 operator, by the first-order engine."""
-    for rng in generators(first, 8):
-        A, x = partial_dct(rng, 512, 2048), sparse_signal(rng, 2048, 235)
-        yield missed((A, x, A @ x))
-
-
 def noisy_operators(first):
     for rng in generators(first, 3):
         A, x = partial_dct(rng, 512, 2048), sparse_signal(rng, 2048, 120)
@@ -269,7 +262,6 @@ SEARCH = "algorithms.local_search"
 SWITCHES = [
     ("algorithms.continuation.WIDTH_RATIO", 0.4, recovery, steep),
     ("algorithms.continuation.FAST_WIDTH_RATIO", 0.8, recovery),
-    ("algorithms.continuation.LARGE_WIDTH_RATIO", 0.8, operators),
     ("algorithms.continuation.DECIDED", 0.0, recovery),
     ("algorithms.continuation.STEPS_BESIDE_LOSS", 1, steep),
     ("algorithms.continuation.IDLE_MOVE", 0.0, recovery),
@@ -293,7 +285,6 @@ SWITCHES = [
     ("algorithms.penalty_ccp.SLOW_GROWTH", 3.0, packings),
     ("algorithms.starts.ASYMMETRY", 0.0, general),
     ("algorithms.starts._is_straight_worthwhile", returning(False), smooth, steep),
-    ("algorithms.competition.HOPELESS_GAP", np.inf, noisy_operators),
     ("algorithms.competition._revisit", returning(None), tiny),
     ("algorithms.propagation.MAX_WORK", 0, recovery, restarts),
     ("algorithms.exact_fit.MAX_COMPLETION_ROUNDS", 0, decades),

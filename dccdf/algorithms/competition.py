@@ -18,9 +18,6 @@ from dccdf.linalg.least_squares import least_norm
 from dccdf.numerics import FEASIBLE
 from dccdf.problem.form import Point
 
-#: An iterative engine's estimate gets no exact steps if its objective is above
-#: best + HOPELESS_GAP·|best|, where best is the lowest objective that a descent has reached.
-HOPELESS_GAP = 1e-2
 #: The most edges that are tried at a corner of a domain.
 MAX_EDGES = 3
 #: How far along an edge such a descent begins, in units.
@@ -85,9 +82,6 @@ class _Contest:
             start = settled(run, run.stated, start)
         best = None if self.best is None else self.best.end
         incumbent = best.objective if best is not None and best.is_feasible else np.inf
-        limit = incumbent + HOPELESS_GAP * abs(incumbent)
-        if start.point.is_estimate and run.stated.assess(start.point).objective > limit:
-            return
         descent = penalty_ccp(run, run.stated, start.point, start.tau, incumbent)
         if descent.end.beats(best, SAME):
             self.best = descent

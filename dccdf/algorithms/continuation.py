@@ -31,8 +31,6 @@ from dccdf.problem.subproblem import Accuracy
 
 #: σₖ₊₁ / σₖ.
 WIDTH_RATIO = 0.8
-#: σₖ₊₁ / σₖ in a large model without a loss, whose stages are solved more roughly.
-LARGE_WIDTH_RATIO = 0.85
 #: σₖ₊₁ / σₖ after an idle stage, and once the support is all but decided.
 FAST_WIDTH_RATIO = 0.4
 #: σₖ / σ₀ at which the support is all but decided.
@@ -94,7 +92,7 @@ def narrow(
             break
         before, start = start.point, snapped(run, Start(descent.end.point, descent.tau))
 
-        ratio = LARGE_WIDTH_RATIO if form.is_large and not form.loss_size else WIDTH_RATIO
+        ratio = WIDTH_RATIO
         if narrowing <= DECIDED or _is_idle(before, start.point):
             ratio = FAST_WIDTH_RATIO
         narrowing, stages = narrowing * ratio, stages - 1

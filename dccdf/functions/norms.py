@@ -48,7 +48,7 @@ class Radial(ConvexFunction):
 
     surrogate: Surrogate
     group: int = 1
-    description = "a Euclidean norm, or a penalty that is not concave"
+    description = "a complex modulus, a Euclidean norm or a penalty that is not concave"
 
     def value(self, v: Array) -> float:
         return float(self.surrogate(group_lengths(v, self.group)).sum())

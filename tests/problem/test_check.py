@@ -59,7 +59,7 @@ def test_a_wrong_engine_is_replaced_by_the_next(monkeypatch, capsys):
     right = dccdf.solve(model("squares"))
     spoil_engines(monkeypatch, lambda s: replace(s, x=0.9 * s.x), [choice.ActiveSetEngine])
     result = dccdf.solve(model("squares"), verbose=True)
-    assert (right.solver, result.solver) == ("active_set", "CLARABEL")
+    assert (right.solver, result.solver) == ("active_set", "semismooth")
     close(result.value, right.value, 1e-8)
     assert "fallback from active_set: its answer fails the check" in capsys.readouterr().out
 

@@ -121,7 +121,7 @@ class DualActiveSet:
         elif not self._d.size:
             self._join(self._most_violated(-self._h))
 
-    def solve(self, weights: Array, majorant: Majorant) -> Array:
+    def solve(self, majorant: Majorant, weights: Array) -> Array:
         """Return the minimiser within the majorant's limits, or raise `SolverError`."""
         self._deadline = majorant.deadline
         try:

@@ -91,7 +91,7 @@ class ActiveSetEngine(Specialist):
                     raise
                 self._primal = None
 
-        lasso = partial(self._dual.solve, majorant=majorant)
+        lasso = partial(self._dual.solve, majorant)
         v, lam = (lasso(weights), 1.0) if self._ball is None else self._ball.solve(lasso, weights)
         multipliers = self._dual.multipliers()
 

@@ -6,20 +6,17 @@ check will measure it, by its violations and its duality gap, and is returned on
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import lsmr
 
 from dccdf.engines.admm.iteration import Iteration
-from dccdf.functions import NuclearNorm, SumOfSquares, Zero
-from dccdf.linalg.affine import scaled
+from dccdf.functions import NuclearNorm
 from dccdf.linalg.groups import per_entry
-from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.check.duality import dual_bound
 from dccdf.problem.check.verdict import FAR, GAP
 from dccdf.problem.form import Form, Point
-from dccdf.problem.scaling import evened
 from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.splitting.multipliers import constraint_multipliers, form_multipliers
 from dccdf.problem.subproblem import Accuracy, Majorant, Solution
@@ -27,20 +24,11 @@ from dccdf.problem.subproblem import Accuracy, Majorant, Solution
 NAME = "admm"
 #: An entry's error is about ERROR_PER_RESIDUAL times the iteration's residual.
 ERROR_PER_RESIDUAL = 15.0
-#: After k iterations, an answer may use min(k/PATIENCE, 1)·MAX_SHARE of the violation and the
-#: primal gap that the check allows, and from the start a tenth of that. The polish needs the rest.
-MAX_SHARE = 0.5
+#: An answer may use CHECK_MARGIN times the violation and the gap that the check allows. The polish
+#: needs the rest.
+CHECK_MARGIN = 0.5
+#: Where accuracy is cheap, more is asked: after k iterations, only max(k/PATIENCE, 0.1) of that.
 PATIENCE = 1000
-#: The iterations of LSMR that bring a point onto the equalities. Orthogonal rows need only a few.
-RESTORING_ITERATIONS = 10
-
-
-class Review(NamedTuple):
-    """An answer, with its errors as multiples of what is allowed."""
-
-    solution: Solution
-    primal_error: float
-    dual_error: float
 
 
 class Answers:
@@ -80,22 +68,21 @@ class Answers:
         noise = ERROR_PER_RESIDUAL * residual * typical * unit
         return replace(solution, noise=noise, is_complete=False, magnitudes=tuple(magnitudes))
 
-    def review(self, residual: float, count: int) -> Review:
-        """Judge the iterate as the check would, after `count` iterations."""
-        form = self._form
-        return self._review(form.point(self._restored()), residual, count)
+    def if_acceptable(self, residual: float, count: int) -> Solution | None:
+        """Return the iterate if it would pass the check, after `count` iterations."""
+        return self._if_acceptable(self._form.point(self.x), residual, count)
 
-    def review_if_not_last(self, residual: float, count: int) -> Review | None:
-        """Judge the iterate if it gains enough on the anchor for DCA to take another step."""
+    def if_acceptable_and_not_last(self, residual: float, count: int) -> Solution | None:
+        """Return it only if it also gains enough on the anchor for DCA to take another step."""
         form, majorant, anchor = self._form, self._majorant, self._majorant.anchor
         if anchor is None or form.has_poles or majorant.accuracy is Accuracy.FULL:
             return None
-        point = form.point(self._restored())
+        point = form.point(self.x)
         if anchor.is_feasible:
             gain = majorant.objective(form.terms, anchor) - majorant.objective(form.terms, point)
             if gain <= form.tolerance * self._objective_size(point):
                 return None
-        return self._review(point, residual, count)
+        return self._if_acceptable(point, residual, count)
 
     def proof_of_infeasibility(self) -> Solution | None:
         """Return one, if found. Where no point is feasible, the multipliers drift along it."""
@@ -111,7 +98,7 @@ class Answers:
             return None
         return Solution(x, NAME, 0 * x, lambda: multipliers, inputs=inputs)
 
-    def _review(self, point: Point, residual: float, count: int) -> Review:
+    def _if_acceptable(self, point: Point, residual: float, count: int) -> Solution | None:
         form, solution, unit = self._form, self.solution(residual), self._form.scaling.unit
         inputs, noise = {}, 0.0
         if form.has_poles:  # the polish will make the zeros exact, if they are near enough
@@ -124,37 +111,21 @@ class Answers:
         if form.is_large:  # its tolerance, taken of a ball's terms, might exceed the radius
             levels = positive(-form.convex.affine.offset, np.inf)
             violation = max(violation, norm_inf(np.maximum(form.convex(point.x), 0) / levels) / GAP)
+        margin = CHECK_MARGIN * np.clip(count / PATIENCE, 0.1, 1.0)
+        if not violation <= margin * form.tolerance:
+            return None
 
         bound = dual_bound(form, point.x, solution.multipliers(), self._majorant, inputs)
-        gap = max(abs(bound.constraints) + bound.descent - bound.rounding, 0.0)
-        allowed_gap = GAP * form.tolerance * self._objective_size(point)
-        share = MAX_SHARE * np.clip(count / PATIENCE, 0.1, 1.0)
-        primal_errors = violation / form.tolerance, (gap - bound.unbalanced) / (1.5 * allowed_gap)
-        return Review(
-            replace(solution, x=point.x, noise=noise * unit),
-            primal_error=np.nanmax(primal_errors) / share,
-            dual_error=gap and gap / (0.8 * allowed_gap),
-        )
+        gap = abs(bound.constraints) + bound.descent - bound.rounding
+        allowed = GAP * form.tolerance * self._objective_size(point)
+        # The unbalanced part of the gap is the multipliers' error, which does not harm x.
+        if not (gap <= CHECK_MARGIN * allowed and gap - bound.unbalanced <= margin * allowed):
+            return None
+        return replace(solution, noise=noise * unit)
 
     def _objective_size(self, point: Point) -> float:
         pairs = zip(self._form.terms, (self._majorant.anchor or point).magnitudes, strict=True)
         return abs(point.loss) + sum(term.weights @ term.penalty.cdf(t) for term, t in pairs)
-
-    def _restored(self) -> Array:
-        """Return x, in a large problem moved onto the equalities. Zeros and bounds are kept."""
-        form, subproblem, u = self._form, self._subproblem, self._iteration.u
-        has_low_rank = any(isinstance(block.function, NuclearNorm) for block in subproblem.direct)
-        if not (form.is_large and subproblem.blocks_of(Zero)) or has_low_rank:
-            return self.x
-        is_held = (u <= subproblem.lower) | (u >= subproblem.upper)
-        for block in subproblem.direct:
-            if not isinstance(block.function, SumOfSquares):
-                is_held[block.picks[0]] |= u[block.picks[0]] == 0
-        unit, rows = evened(form.scaling.unit) * ~is_held, form.equalities
-        factors = 1 / positive(rows.reach(unit), np.inf)
-        matrix, target = scaled(rows.matrix, factors, unit), -factors * rows(self.x)
-        move = lsmr(matrix, target, atol=ROUNDING, btol=ROUNDING, maxiter=RESTORING_ITERATIONS)[0]
-        return form.bounds.clip(self.x + unit * move)
 
     def _thresholded_inputs(self) -> dict[Any, Array]:
         """Return those of each penalty on a linear map as its prox leaves them, with true zeros."""

@@ -49,15 +49,10 @@ AFFORDABLE_ITERATIONS = 500
 AFFORDABLE_SECONDS = 2.0
 #: The rate is not judged before MIN_SECONDS: a faint part of the solution takes a while to appear.
 MIN_SECONDS = 0.3
-#: Where the dual error is over LOPSIDED times the primal, the dual steps are too long.
-LOPSIDED = 10.0
 #: The first steps are such that thresholding shrinks a typical entry by FIRST_SHRINKAGE of itself.
 FIRST_SHRINKAGE = 1 / 3
 #: The iteration begins anew if ‖anchor − u‖ > COLD_START_DISTANCE·‖anchor‖.
 COLD_START_DISTANCE = 0.3
-#: The steps follow the penalties' steepness, up to this factor for a subproblem. Near a pole the
-#: steepest weight says nothing about the others.
-MAX_STEEPENING = 3.0
 
 
 class AdmmEngine(Specialist):
@@ -88,14 +83,13 @@ class AdmmEngine(Specialist):
             raise InfeasibleError(proof)
         if anchor is not None and _is_anchor_optimal(form, majorant):
             return Solution(anchor.x, self.name, 0 * anchor.x, dict)
-        subproblem, last_energy = self._splitting.at(majorant), self._energy
+        subproblem = self._splitting.at(majorant)
         iteration = self._begin(subproblem, majorant)
         answers = Answers(subproblem, iteration, majorant)
         with np.errstate(all="ignore"):
-            if not majorant.rough:
-                return self._solve_accurately(iteration, answers, majorant)
-            is_narrowing = self._energy > 1.01 * last_energy and not form.loss_size
-            return self._solve_roughly(iteration, answers, majorant, explores=is_narrowing)
+            if majorant.rough:
+                return self._solve_roughly(iteration, answers, majorant)
+            return self._solve_accurately(iteration, answers, majorant)
 
     def _begin(self, subproblem: Splitting, majorant: Majorant) -> Iteration:
         """Return the iteration, set to a subproblem. It is warm unless the anchor is elsewhere."""
@@ -107,13 +101,12 @@ class AdmmEngine(Specialist):
         ):
             iteration = Iteration(subproblem, self._blocks, energy, u)
         else:
-            energy = min(energy, MAX_STEEPENING * self._energy)
             iteration.begin(subproblem, energy / self._energy)
         self._iteration, self._energy = iteration, energy
         return iteration
 
     def _solve_roughly(
-        self, iteration: Iteration, answers: Answers, majorant: Majorant, *, explores: bool
+        self, iteration: Iteration, answers: Answers, majorant: Majorant
     ) -> Solution:
         first = self._advance(iteration, 1)
         target = np.clip(ROUGH_DECAY * first, self._target, ROUGH_RESIDUAL_TOL)
@@ -122,10 +115,9 @@ class AdmmEngine(Specialist):
             majorant.watch(answers.x, None)
             is_last = residual <= target or count == MAX_ROUGH_ITERATIONS
             if is_last or iteration.is_restart_due(count):
-                iteration.restart(explores=explores)
+                iteration.restart()
             if is_last or time.time() > majorant.deadline:
                 break
-        iteration.is_averaging |= residual > first / 2 and not explores  # it may circle slowly
         return answers.estimate(residual)
 
     def _solve_accurately(
@@ -143,23 +135,21 @@ class AdmmEngine(Specialist):
                 return replace(answers.solution(0.0), is_complete=False)
             yield_if_over_budget(majorant, count * self._seconds, answers.x)
 
-            is_due, is_lopsided = iteration.is_restart_due(count), False
+            is_due = iteration.is_restart_due(count)
             if count >= next_review or (is_due and count > REVIEW_INTERVAL):
                 next_review = count + max(REVIEW_INTERVAL, count // 6)
-                is_slow, review = self._is_slow(residuals, majorant.budget), None
+                is_slow, answer = self._is_slow(residuals, majorant.budget), None
                 is_near = residual <= GAP * form.tolerance
                 if is_near and is_slow:
-                    review = answers.review(residual, count)
+                    answer = answers.if_acceptable(residual, count)
                 elif is_near and form.is_large:
-                    review = answers.review_if_not_last(residual, count)
-                if review is not None:
-                    if review.primal_error <= 1 and review.dual_error <= 1:
-                        return replace(review.solution, is_precise=not is_slow)
-                    is_lopsided = is_slow and review.dual_error > LOPSIDED * review.primal_error
+                    answer = answers.if_acceptable_and_not_last(residual, count)
+                if answer is not None:
+                    return replace(answer, is_precise=not is_slow)
                 if is_slow and is_due and (proof := answers.proof_of_infeasibility()):
                     raise InfeasibleError(proof)
-            if is_due or is_lopsided:
-                iteration.restart(loosen=is_lopsided)
+            if is_due:
+                iteration.restart()
         raise SolverError("it converges slowly", answers.x)
 
     def _advance(self, iteration: Iteration, count: int) -> float:

@@ -41,11 +41,6 @@ MIN_EPOCH = 20
 MAX_STEP_CHANGE = 3.0
 #: All the restarts together change it by at most this factor.
 MAX_STEP_DRIFT = 1e6
-#: A long dual step freezes u, which calls for a longer one still. So a restart also moves each
-#: log σᵢ towards the blocks' mean, by COHESION times its distance from that.
-COHESION = 0.25
-#: While the weights keep changing, it moves a raised mean back by RETURN times its rise.
-RETURN = 0.4
 #: An entry that is in no block has no limit on its step. It gets FREE_STEP times a typical one.
 FREE_STEP = 1e3
 
@@ -121,11 +116,8 @@ class Iteration:
         is_long = self._epoch_steps >= max(RESTART_FRACTION * count, shortest)
         return is_long or self._residuals[-1] <= RESTART_DECAY * self._residuals[0]
 
-    def restart(self, *, explores: bool = False, loosen: bool = False) -> None:
-        """Begin an epoch, with new steps.
-
-        To `loosen` shortens the dual steps on the whole, which favours the dual residual.
-        """
+    def restart(self) -> None:
+        """Begin an epoch, with new steps."""
         path = np.mean(self._residuals) * self._epoch_steps
         least = STRAIGHT * path if self.is_averaging else CIRCLING * RELAXATION * path
         self.is_averaging = bool(self._distance_to(self._origin) < least)
@@ -136,13 +128,9 @@ class Iteration:
             dual = np.array([drift @ (drift / block.weights) for block, drift in pairs])
             # The balanced σ is √(dual/primal). Each goes half of the way there, in its logarithm.
             factors = np.nan_to_num(dual / primal / self._sigmas**2, nan=1.0) ** (1 / 4)
-            old = self._sigmas / self._first_sigmas
-            logs = np.log(old)
-            pulls = COHESION * (logs - logs.mean()) + RETURN * explores * max(logs.mean(), 0)
-            new = old * np.clip(factors, 1 / MAX_STEP_CHANGE, MAX_STEP_CHANGE) / np.exp(pulls)
-            if loosen:
-                new *= old.sum() / new.sum() / MAX_STEP_CHANGE
-            self._set_steps(self._first_sigmas * np.clip(new, 1 / MAX_STEP_DRIFT, MAX_STEP_DRIFT))
+            sigmas = self._sigmas * np.clip(factors, 1 / MAX_STEP_CHANGE, MAX_STEP_CHANGE)
+            first = self._first_sigmas
+            self._set_steps(np.clip(sigmas, first / MAX_STEP_DRIFT, first * MAX_STEP_DRIFT))
         self._begin_epoch()
 
     def _begin_epoch(self) -> None:

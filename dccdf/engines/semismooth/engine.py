@@ -40,7 +40,7 @@ MAX_LEVEL = 1e4
 #: The least level for an entry in which φ is smooth. A long step there is no harder for Newton.
 SMOOTH_LEVEL = 1e3
 #: After a step of at most EASY_STEPS Newton steps the level is multiplied by GROWTH. After a
-#: harder one it is multiplied by √GROWTH, and after a single Newton step by GROWTH².
+#: harder one it is multiplied by √GROWTH.
 GROWTH = 2.5
 EASY_STEPS = 4
 #: How often a step that is too hard is begun again, at a tenth of the level.
@@ -98,10 +98,7 @@ class SemismoothEngine(Specialist):
         """Return the last iterate, and whether it converged before the deadline."""
         v, y = self._v if anchor is None else anchor, self._predicted_multipliers(objective)
         slopes = self._newton.equations.adjoint(y) + objective.q
-        slope_size = norm_inf(slopes)
-        if not y.any():  # a cold start, where only the objective shows how large they will be
-            slope_size = max(slope_size, norm_inf(objective.changing_gradient(np.ones(v.size))))
-        slope_size = slope_size or 1.0
+        slope_size = norm_inf(slopes) or norm_inf(objective.changing_gradient(1 + 0 * v)) or 1.0
         least_slope = MIN_SLOPE * (sum(majorant.values) / (abs(v).sum() + v.size) or slope_size)
         level, retreats = self._level, 0
         for index in range(MAX_PROXIMAL_STEPS):
@@ -173,8 +170,6 @@ class SemismoothEngine(Specialist):
 
 def _next_level(level: float, newton_steps: int) -> float:
     """Return the level of the next proximal step."""
-    if newton_steps <= 1:
-        return min(level * GROWTH**2, MAX_LEVEL)
     return min(level * (GROWTH if newton_steps <= EASY_STEPS else GROWTH**0.5), MAX_LEVEL)
 
 

@@ -25,9 +25,6 @@ from dccdf.tolerances import INEXACT_STEP_TOL, SEMISMOOTH_RESIDUAL_TOL
 
 #: A proximal step that takes more Newton steps is too long, and is given up.
 MAX_NEWTON_STEPS = 30
-#: ε = damping·min(σ), as in the Levenberg–Marquardt method. This is the first damping. It falls
-#: after a full step, and rises after a short one.
-FIRST_DAMPING = 1e-2
 #: A line search ends where |slope| ≤ FLATNESS·(the slope at its start), Wolfe's condition.
 FLATNESS = 0.2
 #: Its trials. Lengthening the step fourfold in each, that is enough to show an unbounded dual.
@@ -57,7 +54,9 @@ class DualNewton:
 
     def __init__(self, equations: NormalEquations, offset: Array) -> None:
         self.equations, self._offset = equations, offset
-        self._damping = FIRST_DAMPING
+        #: ε = damping·min(σ), as in the Levenberg–Marquardt method. It falls after a full step,
+        #: and rises after a short one.
+        self._damping = 1.0
         #: The D that `equations` was last factorised for.
         self.jacobian: Jacobian | None = None
 

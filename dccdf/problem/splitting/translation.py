@@ -112,8 +112,8 @@ def _refuse_what_is_not_convex_and_simple(form: Form) -> None:
         raise _refusal(form, "the cone of", cone)
 
 
-def _refusal(form: Form, kind: str, part: Any) -> NoSplittingError:
-    return NoSplittingError(f"{kind} {brief(form.sources[part])}")
+def _refusal(form: Form, kind: str, part: Any, reason: str = "") -> NoSplittingError:
+    return NoSplittingError(f"{kind} {brief(form.sources[part])}{reason}")
 
 
 def _penalty(form: Form, term: Term) -> Block:
@@ -197,7 +197,7 @@ def _balls(form: Form) -> Iterator[Block]:
         has_room = levels >= 0 if atom.degree == 1 else levels > 0
         is_alone = (parts_in_row[rows] == 1).all() and np.bincount(C.col).max() == 1
         if not (isinstance(atom, Norms) and is_alone and has_room.all()):
-            raise _refusal(form, "the constraint on", atom)
+            raise _refusal(form, "the constraint on", atom, ", which is neither linear nor a ball")
         weights, owners = np.zeros(atom.size), np.zeros(atom.size, dtype=int)
         weights[C.col], owners[C.col] = C.data, owner_of_coefficient
         yield _ball(form, atom, weights, owners, levels)
