@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
-from dccdf.numerics import ROUNDING, Array, absolute_product, dense
+from dccdf.numerics import Array, absolute_product, dense
+from dccdf.tolerances import ROUNDING
 
 #: perspective(f, s) is evaluated at no smaller s, which stands for its limit at 0.
 _NEAR_ZERO = 1e-12

@@ -1,4 +1,4 @@
-"""The array type, and the tolerances that every layer shares."""
+"""The array type, small helpers on arrays, and the precision of data."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -9,20 +9,12 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dccdf.tolerances import FEASIBLE, PRECISION, ROUNDING, ROUNDING_GROWTH
+
 Array = NDArray[Any]
 
-#: A constraint is met if it is to this share of the size of its own terms. That is above what
-#: first-order solvers deliver, and below what a user would notice.
-FEASIBLE = 1e-7
-#: The relative error of data that was computed in double precision, or printed with ten digits.
-PRECISION = 1e-9
-#: A sum is zero if it is at most this share of its terms' absolute values. Thousands of terms
-#: leave less rounding than that, and no solver resolves so small a difference.
-ROUNDING = 1e-12
 #: Beyond this size, or its inverse, the products of squares that the engines form overflow.
 EXTREME = 1e40
-#: A result is off by up to this multiple of the rounding of one operation.
-ROUNDING_GROWTH = 30
 #: How many products measure an operator's terms. With a probability of about 1e-5, all eight fall
 #: below a third of the Euclidean length of a row's terms.
 SIGN_PROBES = 8

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dccdf.algorithms.multistart import LOOSEST
 from dccdf.algorithms.options import check_amount
 from dccdf.algorithms.result import Result, Step
 from dccdf.experiments import Sweep
@@ -22,6 +21,7 @@ from dccdf.penalties import Penalty
 from dccdf.recovery import Path
 from dccdf.selection import Selection
 from dccdf.tables import distinct_label
+from dccdf.tolerances import LOOSEST_TOLERANCE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -193,7 +193,7 @@ def convergence(result: Result, *, ax: Axes | None = None, **style: Any) -> Axes
         (line,) = ax.plot(
             np.insert(own + 1.0, gaps, np.nan), values, **{"marker": ".", **style, "label": label}
         )
-        if infeasible := [index for index in own if trace[index].violation > LOOSEST]:
+        if infeasible := [index for index in own if trace[index].violation > LOOSEST_TOLERANCE]:
             places = np.add(infeasible, 1), [trace[index].value for index in infeasible]
             ax.scatter(*places, facecolors="none", edgecolors=line.get_color())
     stages = [(step.run, step.stage) for step in trace]

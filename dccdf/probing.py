@@ -12,7 +12,8 @@ import numpy as np
 from numpy.exceptions import ComplexWarning
 from scipy.sparse.linalg import LinearOperator
 
-from dccdf.numerics import EXTREME, ROUNDING_GROWTH, Array, norm_inf, precision_of
+from dccdf.numerics import EXTREME, Array, norm_inf, precision_of
+from dccdf.tolerances import ROUNDING_GROWTH
 
 #: A linear map with its true adjoint passes the tests to this error, even in single precision.
 PROBE_ERROR = 1e-3

@@ -16,8 +16,9 @@ from scipy.linalg.lapack import dgelss
 
 from dccdf.algorithms.dca import AnchorRule, Descent
 from dccdf.algorithms.stage import Assessment, Stage
-from dccdf.numerics import ROUNDING, Array, norm_inf
+from dccdf.numerics import Array, norm_inf
 from dccdf.problem.form import Form, Point, Scaling
+from dccdf.tolerances import ROUNDING
 
 #: The number of past residuals that an extrapolation draws on.
 MEMORY = 6

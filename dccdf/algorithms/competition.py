@@ -12,11 +12,10 @@ from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.penalty_ccp import first_tau, penalty_ccp
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
-from dccdf.algorithms.stage import SAME
 from dccdf.linalg.affine import scaled
 from dccdf.linalg.least_squares import least_norm
-from dccdf.numerics import FEASIBLE
 from dccdf.problem.form import Point
+from dccdf.tolerances import FEASIBLE, SAME_OBJECTIVE
 
 #: The most edges that are tried at a corner of a domain.
 MAX_EDGES = 3
@@ -39,7 +38,7 @@ def compete(run: Run, routes: Mapping[str, Route]) -> Outcome:
     best = contest.winner()
     fit = run.exact_fit and run.exact_fit.nearest(best.end.point)
     is_elsewhere = fit and run.options.heuristics and not is_near(run, fit[0], best.end.point)
-    if fit and is_elsewhere and run.stated.assess(fit[0]).beats(best.end, SAME):
+    if fit and is_elsewhere and run.stated.assess(fit[0]).beats(best.end, SAME_OBJECTIVE):
         contest.enter_point(best.run, fit[0], best.tau)
     return conclude(run, contest.winner(), fit or None)
 
@@ -83,7 +82,7 @@ class _Contest:
         best = None if self.best is None else self.best.end
         incumbent = best.objective if best is not None and best.is_feasible else np.inf
         descent = penalty_ccp(run, run.stated, start.point, start.tau, incumbent)
-        if descent.end.beats(best, SAME):
+        if descent.end.beats(best, SAME_OBJECTIVE):
             self.best = descent
 
 

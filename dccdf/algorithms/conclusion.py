@@ -13,9 +13,7 @@ from dccdf.problem.check.restoration import restored
 from dccdf.problem.check.verdict import Verdict
 from dccdf.problem.form import Anchor, Point
 from dccdf.problem.subproblem import Multipliers
-
-#: Two scaled points u and v are the same if ‖u − v‖∞ ≤ NEAR · tolerance · ‖u‖∞.
-NEAR = 100
+from dccdf.tolerances import SAME_POINT_TOLERANCES
 
 
 def conclude(run: Run, descent: Descent, fit: tuple[Point, bool] | None = None) -> Outcome:
@@ -55,7 +53,7 @@ def conclude(run: Run, descent: Descent, fit: tuple[Point, bool] | None = None) 
 
 def is_near(run: Run, one: Point, other: Point) -> bool:
     u, v = (run.form.scaling.apply(point.x) for point in (one, other))
-    return norm_inf(u - v) <= NEAR * run.form.tolerance * norm_inf(u)
+    return norm_inf(u - v) <= SAME_POINT_TOLERANCES * run.form.tolerance * norm_inf(u)
 
 
 def _polished(run: Run, descent: Descent, fit: Point | None) -> Descent:

@@ -20,9 +20,7 @@ from dccdf.algorithms.stage import Assessment, Stage
 from dccdf.algorithms.stopping import ConvergenceTest, StoppingRule, objective_size, relative_step
 from dccdf.problem.form import Point
 from dccdf.problem.subproblem import Majorant, Solution
-
-#: The largest relative rise of the objective in a step that is taken. It is the solver's rounding.
-TOLERATED_RISE = 1e-10
+from dccdf.tolerances import TOLERATED_RISE
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ from dccdf.algorithms.stage import Assessment
 from dccdf.engines.base import UnboundedError
 from dccdf.engines.fallbacks import Fallbacks
 from dccdf.numerics import Array, norm_inf
-from dccdf.problem.check.rays import RESOLVED, STILL, Ray, outwards, towards_edge
+from dccdf.problem.check.rays import RESOLVED_DISTANCE, Ray, outwards, towards_edge
 from dccdf.problem.check.verdict import Check
 from dccdf.problem.form import Form, Point
+from dccdf.tolerances import RAY_STEP_NOISE
 
 #: The k-th milestone is the first incumbent with a scaled entry beyond MILESTONE_RATIO^k.
 MILESTONE_RATIO = 1e4
@@ -44,7 +45,7 @@ class Divergence:
 
     def of_subproblem(self, error: UnboundedError) -> bool:
         """Test the rays that an engine has found, as they are and with exact zeros."""
-        form, noise = self._form, STILL * RESOLVED * self._form.scaling.unit
+        form, noise = self._form, RAY_STEP_NOISE * RESOLVED_DISTANCE * self._form.scaling.unit
         for points in error.rays:
             if self._proves(outwards(form, points)):
                 return True

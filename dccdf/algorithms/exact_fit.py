@@ -20,6 +20,7 @@ from dccdf.linalg.least_squares import System
 from dccdf.numerics import Array, dense, norm_inf
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
+from dccdf.tolerances import LEAST_SQUARES_TOLERANCE, MACHINE_ERROR, ROUNDING
 
 #: The largest |support| / rank(A) that counts as sparse. No search meets all of the spare equations
 #: by chance.
@@ -27,8 +28,6 @@ MAX_SUPPORT_PER_RANK = 0.75
 #: The first support has the effects above SUPPORT_THRESHOLD · the largest. The smaller entries of
 #: an inexact iterate may be errors.
 SUPPORT_THRESHOLD = 1e-3
-#: The relative residual that rounding leaves of an exact fit, in double precision.
-ROUNDING_RESIDUAL = 1e-14
 #: The most rounds in which columns are added. Each costs a least-squares solve.
 MAX_COMPLETION_ROUNDS = 12
 #: A round adds COLUMNS_ADDED_PER_RANK · rank(A) columns, so that the support stays sparse.
@@ -38,10 +37,6 @@ COLUMNS_ADDED_PER_RANK = 0.05
 REQUIRED_TOTAL_REDUCTION = 1e-2
 #: An entry is pruned as noise if its effect on the fit is below MIN_SIGNAL_TO_NOISE·‖residual‖.
 MIN_SIGNAL_TO_NOISE = 10.0
-#: A column lies in a span if the cosine of their angle is above 1 − SPAN_TOLERANCE.
-SPAN_TOLERANCE = 1e-12
-#: The accuracy of one iterative least-squares solve. It can be loose, since later ones refine it.
-LEAST_SQUARES_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +83,12 @@ class SparseSystem:
             return bool(support.size <= MAX_SUPPORT_PER_RANK * is_touched.sum())
         basis, _ = la.qr(dense(A[:, support]), mode="economic", check_finite=False)
         cosines = np.linalg.norm(basis.conj().T @ A, axis=0) / system.lengths
-        return bool(np.count_nonzero(cosines > 1 - SPAN_TOLERANCE) <= support.size)
+        return bool(np.count_nonzero(cosines > 1 - ROUNDING) <= support.size)
 
     def _completed(self, support: Array, z: Array, error: float) -> tuple[Array, float]:
         """Add the entries that the first support missed. Return the fit and its residual's norm."""
         for _ in range(MAX_COMPLETION_ROUNDS):
-            if error <= ROUNDING_RESIDUAL * self.system.norm:
+            if error <= MACHINE_ERROR * self.system.norm:
                 break
             wider_support = np.union1d(support, self._most_correlated_columns(z))
             if not self._is_sparse(wider_support):
@@ -116,7 +111,7 @@ class SparseSystem:
     def _pruned(self, z: Array, error: float) -> tuple[Array, float]:
         """Drop the entries that only fit noise. Return the fit and its residual's norm."""
         effects = abs(z) * self.system.lengths
-        noise_floor = max(error, ROUNDING_RESIDUAL * norm_inf(effects))
+        noise_floor = max(error, MACHINE_ERROR * norm_inf(effects))
         support = np.flatnonzero(effects > MIN_SIGNAL_TO_NOISE * noise_floor)
         if support.size < np.count_nonzero(z):
             return self._least_squares(support, z)
@@ -127,7 +122,7 @@ class SparseSystem:
         fit = np.zeros_like(z)
         fit[support] = z[support]
         residual = self.system.residual(fit)
-        if np.linalg.norm(residual) > ROUNDING_RESIDUAL * self.system.norm:
+        if np.linalg.norm(residual) > MACHINE_ERROR * self.system.norm:
             fit += self.system.fit(support, residual, LEAST_SQUARES_TOLERANCE)
             residual = self.system.residual(fit)
         return fit, float(np.linalg.norm(residual))

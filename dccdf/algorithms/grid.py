@@ -16,8 +16,8 @@ import numpy as np
 from dccdf.algorithms.options import check_amount, check_count
 from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.regularization_path import RegularizationPath
-from dccdf.numerics import PRECISION
 from dccdf.problem.form import Point
+from dccdf.tolerances import PRECISION
 
 #: The bottom's threshold over the top's, in the default grid. For ℓ1, lam falls as much.
 DEFAULT_THRESHOLD_RATIO = 1e-3

@@ -21,11 +21,8 @@ from dccdf.penalties.surrogates import check_kind
 from dccdf.problem.form import Form
 from dccdf.problem.model import Model
 from dccdf.problem.switches import Switches, is_count
+from dccdf.tolerances import LARGE_TOL_FACTOR, LOOSEST_TOLERANCE
 
-#: A large model's tolerance over `tol`. A first-order engine takes too long over the last digits.
-LARGE_TOL_FACTOR = 1e3
-#: The loosest tolerance on a relative violation that a large model is given.
-LOOSEST = 1e-4
 #: The largest rank of A at which restarts go on after a sparse exact fit. A denser solution may
 #: cost less, by any penalty but a count, but at a higher rank they hardly ever find one.
 FEW_EQUATIONS = 16
@@ -210,5 +207,5 @@ def sized(model: Model, solved: Form, options: Options) -> Model:
     """Return the model, with a looser tolerance if the form that the engines get is large."""
     if not is_large(solved, options.settings):
         return model
-    tolerance = max(model.form.tolerance, min(LARGE_TOL_FACTOR * options.tol, LOOSEST))
+    tolerance = max(model.form.tolerance, min(LARGE_TOL_FACTOR * options.tol, LOOSEST_TOLERANCE))
     return model.changed(is_large=True, tolerance=tolerance)

@@ -13,10 +13,11 @@ from dccdf.algorithms.result import Iterate
 from dccdf.engines.base import Settings
 from dccdf.engines.choice import NAMES
 from dccdf.engines.conic.solvers import accuracy_asked, checked_solver
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array
 from dccdf.parallel import workers
 from dccdf.penalties import L1
 from dccdf.penalties.surrogates import check_kind
+from dccdf.tolerances import FEASIBLE
 
 #: What to write for the keywords of dccp.
 _FROM_DCCP = {

@@ -8,9 +8,10 @@ import numpy as np
 
 from dccdf.algorithms.result import Status, Step
 from dccdf.algorithms.run import HaltError, Run, halt_if_unbounded
-from dccdf.algorithms.stage import SAME, Assessment
+from dccdf.algorithms.stage import Assessment
 from dccdf.engines.base import InfeasibleError, SolverError, UnboundedError
 from dccdf.numerics import Array
+from dccdf.tolerances import SAME_OBJECTIVE
 
 _CUT_SHORT = (Status.TIME_LIMIT, Status.MAX_ITERS, Status.INTERRUPTED, Status.SOLVER_ERROR)
 _FAILED = (Status.SOLVER_ERROR, Status.INTERRUPTED)
@@ -83,7 +84,7 @@ def merged(old: Outcome, new: Outcome, name: str) -> Outcome:
     kept = old
     if new.best is not None and new.best is not old.best and new.status not in _FAILED:
         settles = new.status == Status.CONVERGED and old.status != Status.CONVERGED
-        if new.best.beats(old.best, -SAME if settles or new.is_final else SAME):
+        if new.best.beats(old.best, -SAME_OBJECTIVE if settles or new.is_final else SAME_OBJECTIVE):
             kept = new
     failures = old.failures
     if new.status in (Status.TIME_LIMIT, Status.UNBOUNDED) or new.must_reraise:

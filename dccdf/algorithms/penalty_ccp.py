@@ -21,10 +21,11 @@ from dccdf.algorithms.dca import Descent
 from dccdf.algorithms.result import Status
 from dccdf.algorithms.run import HaltError, Run
 from dccdf.algorithms.stage import Assessment, Stage
-from dccdf.algorithms.stopping import ROUGH_TOL, StoppingRule
+from dccdf.algorithms.stopping import StoppingRule
 from dccdf.engines.base import UnboundedError
 from dccdf.problem.form import Point
 from dccdf.problem.subproblem import Accuracy
+from dccdf.tolerances import ROUGH_TOL
 
 # Each value of τ is a multiple of `_unit`.
 #: The first τ, which lets the objective choose the basin.

@@ -24,6 +24,7 @@ from scipy.special import expit, log_ndtr
 
 from dccdf.linalg.least_squares import System
 from dccdf.numerics import Array, dense, norm_inf
+from dccdf.tolerances import PROPAGATION_TOL
 
 #: The largest rows² × columns, which is an iteration's work. Beyond it EP would take seconds.
 MAX_WORK = 3e8
@@ -39,8 +40,6 @@ MIN_VARIANCE = 1e-9
 MAX_SITE_VARIANCE = 10.0
 #: EP need not converge, so its iterations are limited.
 MAX_ITERATIONS = 200
-#: The relative change of the mean at which EP stops. A start needs no more accuracy.
-TOLERANCE = 1e-4
 #: The |bound|, in standard deviations, beyond which it cuts off too little of the slab to matter.
 NEGLIGIBLE_BOUND = 6.0
 #: The cap on |bound − mean| / deviation, so that infinite ones give no NaN.
@@ -126,7 +125,7 @@ def posterior_mean(
         tilted = prior.tilted(cavity)
         change = norm_inf(tilted.mean - mean)
         mean = tilted.mean
-        if change <= TOLERANCE * norm_inf(mean):
+        if change <= PROPAGATION_TOL * norm_inf(mean):
             break
         sites = _updated_sites(sites, cavity, tilted)
     return unit * mean

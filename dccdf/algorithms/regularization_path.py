@@ -25,14 +25,13 @@ from dccdf.penalties.surrogates import check_kind, has_pole
 from dccdf.problem.form import Point
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Accuracy
+from dccdf.tolerances import ROUGH_PATH_TOL
 
 #: The widths of the stages before each descent, over the size at which an entry pays for itself.
 #: The last thresholds as ℓ0 does, and the others let in entries that only pay together.
 WIDENINGS = (1.6, 0.8, 0.4)
 #: The `WIDENINGS` of a rough solve, which takes one step at each.
 ROUGH_WIDENINGS = (1.0, 0.4)
-#: The relative step at which a rough solve ends.
-ROUGH_PATH_TOL = 1e-2
 #: The sizes, in multiples of the term's own, among which a break-even size is looked up.
 _SIZES = np.geomspace(1e-12, 1e6, 840)
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.penalties import MCP
 from dccdf.penalties.surrogates import Surrogate, has_pole, majorise
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Anchor, Form, Point, Term
 from dccdf.problem.subproblem import Accuracy, Majorant
+from dccdf.tolerances import ROUNDING
 
 #: What stands for ℓ0 at a positive width. It is flat beyond 2.5 widths, so large entries are
 #: free of bias, and as it narrows it thresholds where ℓ0 does. It also recovers more signals than
@@ -28,8 +29,6 @@ UNAFFORDABLE = 1e3
 #: In the plain algorithm a zero under a pole stays zero, so its slope is at least FIXING times
 #: every other. That is an exact penalty, and the largest ratio that solvers still resolve.
 FIXING = 1e4
-#: Two objectives f and g belong to the same minimum if |f − g| ≤ SAME·|g|.
-SAME = 1e-9
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,16 @@ import numpy as np
 
 from dccdf.algorithms.run import Run
 from dccdf.algorithms.stage import Assessment
-from dccdf.numerics import FEASIBLE, norm_inf, positive
+from dccdf.numerics import norm_inf, positive
 from dccdf.problem.form import Form, Point
 from dccdf.problem.scaling import local
 from dccdf.problem.subproblem import Solution
+from dccdf.tolerances import FEASIBLE, NEGLIGIBLE_VIOLATION, ROUGH_TOL
 
-#: The relative step at which the objective is near enough its end to be compared with another.
-ROUGH_TOL = 1e-3
 #: A step stalls if it brings no new low, and its length is at least CONTRACTION · the last one's.
 CONTRACTION = 0.8
 #: The stalls in a row that end a descent. It then moves along a flat direction or in the noise.
 MAX_STALLS = 3
-#: The relative violation at which a problem without an objective needs no further step.
-MET = FEASIBLE / 100
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ class ConvergenceTest:
 
     def is_solved(self, end: Assessment) -> bool:
         """Return whether the point is feasible, in a problem that asks for no more."""
-        return not self._form.has_objective and end.violation <= MET
+        return not self._form.has_objective and end.violation <= NEGLIGIBLE_VIOLATION
 
     def has_converged(self, end: Assessment, step: float, solution: Solution) -> bool:
         """Take note of a step, and return whether the descent has converged with it."""

@@ -7,16 +7,13 @@ import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
 from dccdf.expressions import brief
-from dccdf.numerics import FEASIBLE, Array, norm_inf
+from dccdf.numerics import Array, norm_inf
 from dccdf.problem import rules
 from dccdf.problem.atoms import Atom, SingularValues
 from dccdf.problem.composite import Composite
 from dccdf.problem.model import Model
 from dccdf.start import read_start
-
-#: An input that is outside its domain by less than this share of its size is taken to be on the
-#: edge. First-order solvers meet their constraints to about this accuracy.
-EDGE_TOLERANCE = 1e-4
+from dccdf.tolerances import EDGE_TOLERANCE, FEASIBLE
 
 
 class TouchingPoint:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.expressions import rebuilt, rewrite
-from dccdf.linalg.affine import FILLED, Affine, Matrix
+from dccdf.linalg.affine import MIN_DENSE_FILL, Affine, Matrix
 from dccdf.problem.model import Model
 
 
@@ -93,12 +93,12 @@ def applied(matrix: Matrix, entries: Any) -> cp.Expression:
     if M.shape[0] == 1:
         if M.nnz == 1:
             return multiplied(M.data, entries[int(M.indices[0])])
-        is_sparse = 0 < M.nnz < FILLED * entries.size
+        is_sparse = 0 < M.nnz < MIN_DENSE_FILL * entries.size
         return M.data @ entries[M.indices] if is_sparse else M.toarray()[0] @ entries
     if (np.diff(M.indptr) == 1).all():
         is_whole = np.array_equal(M.indices, np.arange(entries.size))
         return multiplied(M.data, entries if is_whole else entries[M.indices])
-    return (M if M.nnz < FILLED * np.prod(M.shape) else M.toarray()) @ entries
+    return (M if M.nnz < MIN_DENSE_FILL * np.prod(M.shape) else M.toarray()) @ entries
 
 
 def multiplied(factors: Any, entries: Any) -> cp.Expression:

@@ -7,7 +7,7 @@ from contextlib import suppress
 #: No engine or solver that we choose gets a problem that is estimated to need more bytes.
 MEMORY_LIMIT = 6e9
 #: The least number of seconds that a solver gets, so that a small problem always has a point.
-GRACE = 0.1
+MIN_SOLVER_SECONDS = 0.1
 
 
 def too_large(memory: float) -> str:
@@ -29,4 +29,4 @@ def too_large(memory: float) -> str:
 
 def seconds_left(deadline: float) -> float:
     """Return the time limit for a solver, given a deadline by `time.time`."""
-    return max(deadline - time.time(), GRACE)
+    return max(deadline - time.time(), MIN_SOLVER_SECONDS)

@@ -19,12 +19,11 @@ from dccdf.engines.quadratic import Duals, QuadraticProgram
 from dccdf.engines.resources import seconds_left
 from dccdf.functions import Zero
 from dccdf.linalg.affine import stack
-from dccdf.numerics import FEASIBLE
 from dccdf.problem.form import Scaling
 from dccdf.problem.scaling import objective_scale
 from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.subproblem import Majorant, Solution
-from dccdf.tolerances import VERTEX_NOISE
+from dccdf.tolerances import NEGLIGIBLE_VIOLATION, VERTEX_NOISE
 
 #: With more equalities, a cold solve can take minutes.
 MAX_EQUALITIES = 600
@@ -66,8 +65,8 @@ class SimplexEngine(Specialist):
         self._highs = highs = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.setOptionValue("simplex_iteration_limit", MAX_PIVOTS * sum(A.shape))
-        for side in ("primal", "dual"):  # well within what the check allows
-            highs.setOptionValue(f"{side}_feasibility_tolerance", FEASIBLE / 100)
+        for side in ("primal", "dual"):
+            highs.setOptionValue(f"{side}_feasibility_tolerance", NEGLIGIBLE_VIOLATION)
         lower = np.zeros(A.shape[1])
         lower[np.setdiff1d(np.arange(program.size), self._penalised)] = -np.inf
         highs.addVars(lower.size, lower, np.full(lower.size, np.inf))

@@ -12,9 +12,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from dccdf.algorithms.options import Options
 from dccdf.estimators.base import LinearModel, fitted, warn
 from dccdf.estimators.losses import Logistic
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array
 from dccdf.penalties import LogSum, Penalty
 from dccdf.recovery.problem import Constraints
+from dccdf.tolerances import FEASIBLE
 
 #: The default penalty, on standardised coefficients. It is unbounded, so that a minimiser exists
 #: even where the classes can be separated, and it bends at a modest change in the log-odds.

@@ -9,7 +9,8 @@ import numpy as np
 
 from dccdf.algorithms.options import check_amount
 from dccdf.estimators.sample import Sample
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array
+from dccdf.tolerances import FEASIBLE
 
 #: To choose a robust fit, residuals are clipped at this multiple of this quantile of their sizes:
 #: 3.5 standard deviations of normal noise. Otherwise outliers would hide every gain.

@@ -12,10 +12,11 @@ import numpy as np
 from dccdf.algorithms.result import Result, Status
 from dccdf.experiments.problems import Instance
 from dccdf.inputs import as_shape
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array
 from dccdf.recovery import recover
 from dccdf.recovery.problem import checked_constraints, checked_penalty
 from dccdf.selection import Selection
+from dccdf.tolerances import FEASIBLE
 
 #: Takes A and y, and returns an estimate of x or a `Result` that holds one.
 Method = Callable[[Any, Any], Any]

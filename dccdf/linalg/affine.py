@@ -25,7 +25,7 @@ Block = tuple[int, int, Matrix]
 
 #: The density, entries stored / (rows × columns), from which a matrix is kept dense. Dense products
 #: are several times quicker per entry than sparse ones.
-FILLED = 0.25
+MIN_DENSE_FILL = 0.25
 #: The size of a dense matrix above which M·x is worth a search for the zeros of x. A smaller
 #: product takes hardly longer than the search.
 MIN_ENTRIES_TO_SKIP_ZEROS = 50_000
@@ -231,7 +231,7 @@ def assemble(blocks: Sequence[Block], shape: tuple[int, int]) -> Matrix:
         return _assemble_implicit(blocks, shape)
     dtype = np.result_type(*{M.dtype for M in matrices}, float)
     dense_entries = sum(M.size for M in matrices if not sp.issparse(M))
-    if dense_entries >= FILLED * shape[0] * shape[1]:
+    if dense_entries >= MIN_DENSE_FILL * shape[0] * shape[1]:
         result = np.zeros(shape, dtype)
         for i, j, M in blocks:
             result[i : i + M.shape[0], j : j + M.shape[1]] += dense(M)

@@ -17,30 +17,23 @@ from scipy.sparse.linalg import LinearOperator, lsmr, splu
 
 from dccdf.linalg.affine import Matrix, scaled, times
 from dccdf.numerics import Array, dense, norm_inf
+from dccdf.tolerances import (
+    COMPLEX_LINEARITY_TOLERANCE,
+    LEAST_NORM_RANK_CUTOFF,
+    LEAST_NORM_RIDGE,
+    ROUNDING,
+    SIGNIFICANT_SINGULAR_VALUE,
+)
 
 #: The most operations, m·n·min(m, n), to spend on a dense factorisation: about a second's worth.
 MAX_FACTORISATION_WORK = 1e10
 #: Up to this m·n·min(m, n), a dense factorisation is quicker than LSMR, even of a sparse matrix.
 SMALL_FACTORISATION_WORK = 1e6
-#: The least σᵢ / σ₁ that counts towards the rank. The rank is read from a Gram matrix, which holds
-#: σᵢ², so the square of this has to stand well above rounding.
-SIGNIFICANT = 1e-6
-#: δ in `least_norm`'s MMᵀ + δI. On rows of length 1, it damps only the directions that rounding has
-#: made out of dependent rows.
-LEAST_NORM_RIDGE = 1e-13
-#: The σᵢ / σ₁ below which `least_norm`'s dense QR drops a direction. The ridge damps those below
-#: √δ, but refinement wins some of them back, so this is lower.
-LEAST_NORM_RANK_CUTOFF = np.sqrt(LEAST_NORM_RIDGE) / 1e3
-#: LSMR's relative tolerance in `least_norm`, whose corrections have to be good to rounding.
-LEAST_NORM_LSMR_TOLERANCE = 1e-12
 #: Steps of iterative refinement. Each multiplies the error by the relative error of one solve, so a
 #: few are enough.
 REFINEMENTS = 3
 #: LSMR's iteration limit, which is enough for a well-conditioned matrix of any size.
-ITERATIONS = 100
-#: The largest ‖A(iv) − iA(v)‖∞ / ‖A(v)‖∞ of an operator that counts as complex-linear. It allows
-#: for one that computes in single precision.
-COMPLEX_LINEARITY_TOLERANCE = 1e-5
+MAX_LSMR_ITERATIONS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +155,7 @@ class System:
 
         restricted = LinearOperator((A.shape[0], support.size), forward, backward, dtype=z.dtype)
         # No factorisation takes over from this, so it may run for longer than in `least_norm`.
-        limit = 5 * ITERATIONS
+        limit = 5 * MAX_LSMR_ITERATIONS
         z[support] = lsmr(restricted, target, atol=tolerance, btol=tolerance, maxiter=limit)[0]
         return z
 
@@ -191,8 +184,9 @@ def least_norm(M: Matrix, target: Array, *, thorough: bool = True) -> Array:
         max_work = MAX_FACTORISATION_WORK if prefers_qr else SMALL_FACTORISATION_WORK
         if _factorisation_work(m, n) <= max_work:
             return _solve_by_qr(dense(M), target, LEAST_NORM_RANK_CUTOFF)
-    tolerance = LEAST_NORM_LSMR_TOLERANCE
-    d, stop_code = lsmr(M, target, atol=tolerance, btol=tolerance, conlim=0, maxiter=ITERATIONS)[:2]
+    d, stop_code = lsmr(
+        M, target, atol=ROUNDING, btol=ROUNDING, conlim=0, maxiter=MAX_LSMR_ITERATIONS
+    )[:2]
     reached_iteration_limit = stop_code == 7
     if reached_iteration_limit and thorough and sp.issparse(M):
         # This augmented system gives the step Mᵀ(MMᵀ + δI)⁻¹·residual, and is as sparse as M.
@@ -215,5 +209,7 @@ def _independent_rows(M: Matrix) -> Array:
     """Return the indices of rows that form a basis of M's row space, by pivoted Cholesky of MMᴴ."""
     gram = dense(M @ M.conj().T)
     pivoted_cholesky = la.get_lapack_funcs("pstrf", (gram,))
-    _, pivots, rank, _ = pivoted_cholesky(gram, tol=SIGNIFICANT**2 * gram.diagonal().real.max())
+    _, pivots, rank, _ = pivoted_cholesky(
+        gram, tol=SIGNIFICANT_SINGULAR_VALUE**2 * gram.diagonal().real.max()
+    )
     return pivots[:rank] - 1  # LAPACK counts from 1

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from dccdf.linalg.affine import Matrix, scaled, selection
 from dccdf.linalg.jacobian import Jacobian
 from dccdf.numerics import Array, dense, norm_inf
-from dccdf.tolerances import CHOLESKY_LIFT, WOODBURY_RIDGE
+from dccdf.tolerances import MACHINE_ERROR, WOODBURY_RIDGE
 
 #: A column, or a group of them, is long if it has more than LONG entries. It would add their
 #: square to the band.
@@ -80,7 +80,7 @@ class Dense(NormalEquations):
             root = across[..., None] * np.eye(entries.shape[1]) + excess[..., None] * e[:, None]
             H += _gram((root @ self._columns[entries[active]]).reshape(-1, len(H)))
         diagonal = H.T.reshape(-1)[:: len(H) + 1]  # a view
-        diagonal[:] = (1 + CHOLESKY_LIFT) * diagonal + ridge
+        diagonal[:] = (1 + MACHINE_ERROR) * diagonal + ridge
         self._factor, failed = lapack.dpotrf(H, lower=True, overwrite_a=True, clean=False)
         return not failed
 
@@ -128,7 +128,7 @@ class Banded(NormalEquations):
                 border.append(self._images(entries[bordered], directions[bordered]))
                 weights.append(excess[bordered])
         band = (self._to_band @ np.concatenate(band_entries)).reshape(-1, self._width).T
-        band[0] = (1 + CHOLESKY_LIFT) * band[0] + max(ridge, WOODBURY_RIDGE * norm_inf(weights[0]))
+        band[0] = (1 + MACHINE_ERROR) * band[0] + max(ridge, WOODBURY_RIDGE * norm_inf(weights[0]))
         self._L, failed = lapack.dpbtrf(band, lower=True, overwrite_ab=True)
         self._V: Any = None
         if border and not failed:

@@ -18,13 +18,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dccdf.linalg.affine import Affine, Matrix, stack
-from dccdf.numerics import ROUNDING, Array, dense, norm_inf
+from dccdf.numerics import Array, dense, norm_inf
+from dccdf.tolerances import GRAM_RIDGE, ROUNDING
 
 #: The most numbers to cache, columns and Gram rows together: 80 MB.
-MAX_ENTRIES = 1e7
-#: δ in G + δI, so that the Gram matrix G of dependent columns can be factorised. G has a unit
-#: diagonal, so this is well above its rounding errors.
-RIDGE = 1e-11
+MAX_CACHED_ENTRIES = 1e7
 #: The number k of rows in an operator's Gaussian sketch. The sketch gives any ‖Mv‖ with a relative
 #: error of about 1/√(2k), which is a tenth.
 SKETCH_ROWS = 48
@@ -70,7 +68,7 @@ class Squares:
         self.first_pull = -self._linear_term - self.rows.adjoint(self.rows.offset) / self.lengths
 
         #: How many columns the cache holds. `columns`, `gram` and `root` take no larger support.
-        self.capacity = int(min(n, MAX_ENTRIES / (len(self.rows) + n)))
+        self.capacity = int(min(n, MAX_CACHED_ENTRIES / (len(self.rows) + n)))
         # Above this support size, the Gram rows have more entries to read than `rows` itself.
         self._break_even_size = np.inf if self.rows.is_operator else self.rows.nonzeros / n
         self._slot_of_column = np.full(n, -1)  # -1 for a column that is not cached
@@ -138,11 +136,11 @@ class Squares:
         return u
 
     def root(self, support: Array) -> Array:
-        """Return the lower Cholesky factor of G + `RIDGE`·I on a support. The latest is cached."""
+        """Return the lower Cholesky factor of G + `GRAM_RIDGE`·I on a support, and cache it."""
         key = support.tobytes()
         if key != self._factorised_support:
             gram = self.gram(support, support)
-            gram.flat[:: support.size + 1] += RIDGE
+            gram.flat[:: support.size + 1] += GRAM_RIDGE
             # The transpose is in Fortran order, which LAPACK can overwrite without a copy.
             factor, failed = la.lapack.dpotrf(gram.T, lower=True, overwrite_a=True)
             if failed:

@@ -6,7 +6,8 @@ import numpy as np
 
 from dccdf.cvxpy_api import OpaqueAtom, leaf_value
 from dccdf.expressions import Evaluation, nodes
-from dccdf.numerics import ROUNDING, Array, dense
+from dccdf.numerics import Array, dense
+from dccdf.tolerances import ROUNDING
 
 
 class _Penalised(OpaqueAtom):

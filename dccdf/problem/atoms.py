@@ -15,8 +15,9 @@ import scipy.sparse as sp
 from dccdf.linalg.affine import Affine, Matrix, product
 from dccdf.linalg.groups import group_lengths, per_entry
 from dccdf.linalg.indexing import as_matrix, as_vector
-from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.penalties.atom import singular_values
+from dccdf.tolerances import ROUNDING
 
 
 class Atom(ABC):

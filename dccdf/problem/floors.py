@@ -18,10 +18,11 @@ import scipy.sparse as sp
 
 from dccdf import cvxpy_api as api
 from dccdf.linalg.affine import selection
-from dccdf.numerics import PRECISION, ROUNDING, Array
+from dccdf.numerics import Array
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.composite import Composite
 from dccdf.problem.form import Form
+from dccdf.tolerances import MACHINE_ERROR, PRECISION, ROUNDING
 
 #: The narrowest gap that is found, in units. A narrower one is within the feasibility tolerance.
 NARROWEST_GAP = 1e-8
@@ -31,8 +32,6 @@ WIDEST_GAP = 1e8
 BISECTIONS = 7
 #: The most secant steps after those. They converge superlinearly, so that few are taken.
 MAX_SECANT_STEPS = 20
-#: The relative secant step at which a gap's end is found, well within what is read as rounding.
-GAP_END_TOLERANCE = ROUNDING / 100
 
 
 class Floors(NamedTuple):
@@ -175,7 +174,7 @@ def _gap_widths(form: Form, x: Array, rows: Array, columns: Array, side: int) ->
         with np.errstate(all="ignore"):
             step = values * (end - previous) / (values - previous_values)
         step = np.where(is_bracketed & np.isfinite(step), step, 0.0)
-        if (abs(step) <= GAP_END_TOLERANCE * end).all():
+        if (abs(step) <= MACHINE_ERROR * end).all():
             break
         previous, previous_values = end, values
         end = np.clip(end - step, low, room)

@@ -25,11 +25,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.linalg.affine import Affine, Matrix
-from dccdf.numerics import FEASIBLE, PRECISION, ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import bends, has_pole
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import Cone
+from dccdf.tolerances import FEASIBLE, PRECISION, ROUNDING
 
 #: The size, in the caller's units, that an expression is given where all its summands vanish. A
 #: relative tolerance alone would allow no error there. It is below 1 to leave small data resolved.

@@ -20,7 +20,7 @@ import numpy as np
 
 from dccdf.cvxpy_api import OperatorProduct
 from dccdf.expressions import Evaluation, domains, nodes, variables_of
-from dccdf.numerics import FEASIBLE, PRECISION, Array
+from dccdf.numerics import Array
 from dccdf.penalties import Penalty
 from dccdf.penalties.surrogates import bends
 from dccdf.problem import rules, scaling
@@ -31,6 +31,7 @@ from dccdf.problem.reading.from_cvxpy import FormReader, Link
 from dccdf.problem.reading.linear import LinearReader
 from dccdf.problem.reading.variables import Layout
 from dccdf.problem.subproblem import Multipliers
+from dccdf.tolerances import FEASIBLE, PRECISION
 
 #: For each problem with Parameters, `LinearReader`'s cache of the nodes that depend on none of
 #: them. Solving it again, for other values, reads only the other nodes.

@@ -22,9 +22,10 @@ from scipy.sparse.csgraph import connected_components
 
 from dccdf.linalg.affine import Affine, product, scaled, selection, stack
 from dccdf.linalg.least_squares import least_norm
-from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf, positive, svd
+from dccdf.numerics import Array, norm_inf, positive, svd
 from dccdf.problem.atoms import SingularValues
 from dccdf.problem.form import Form, Point
+from dccdf.tolerances import FEASIBLE, POLISHED_RESIDUAL, ROUNDING
 
 #: The attempts at a polish. Each failure lowers the threshold for a zero by `RELEASE_RATIO`, so the
 #: last one allows for a noise that was overestimated a thousandfold.
@@ -36,8 +37,6 @@ RELEASE_RATIO = 10.0
 CONSTRAINT_WEIGHT = 1e-3
 #: The most alternating projections onto low rank and the constraints. Each costs an SVD.
 MAX_ALTERNATIONS = 20
-#: The relative residual of a row that needs no correction, well within what is read as zero.
-POLISHED_RESIDUAL = ROUNDING / 10
 
 
 class Polisher:

@@ -24,12 +24,13 @@ import numpy as np
 
 from dccdf.linalg.affine import Affine, scaled, stack
 from dccdf.linalg.least_squares import least_norm
-from dccdf.numerics import FEASIBLE, PRECISION, ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.balancing import EXPONENTIAL
 from dccdf.problem.composite import Composite, spectrum_of
 from dccdf.problem.form import Form, Scaling, Term
 from dccdf.problem.subproblem import Majorant
+from dccdf.tolerances import FEASIBLE, PRECISION, ROUNDING
 
 #: The fixed-point iterations for the smooth median. A unit need only have the right magnitude.
 MEDIAN_ITERATIONS = 6
@@ -41,7 +42,7 @@ OFFSET_THRESHOLD = 100.0
 #: The least-squares fits of the centre. The second has its rows weighted in the corrected units.
 MAX_CENTRE_FITS = 2
 #: The ratio within which two sizes count as the same, since an estimated unit is no more accurate.
-ALIKE = 30.0
+SAME_SIZE_RATIO = 30.0
 #: The largest ratio by which a unit, or the objective's scale, is taken below its estimate from the
 #: data. It bounds the scaled coefficients, which a solver must still be able to handle.
 MAX_ZOOM = 1e4
@@ -83,7 +84,7 @@ def local(form: Form, base: Scaling, x: Array, stride: Any = 0.0) -> Scaling:
     """Return the scaling for a subproblem centred at x, whose units are at least `stride`."""
     unit = base.reach(x)
     # An x far from the centre may be large, or only offset. The rows' constants at x tell which.
-    if (unit > ALIKE * base.unit).any():
+    if (unit > SAME_SIZE_RATIO * base.unit).any():
         unit_at_x = _units_with_default(form, _Centre(x, FEASIBLE * unit), default=unit)
         unit = np.clip(unit_at_x, base.unit, unit)
     return Scaling(x, np.maximum(unit, stride))
@@ -126,9 +127,9 @@ def objective_scale(form: Form, scaling: Scaling, majorant: Majorant) -> float:
 
 
 def evened(unit: Array) -> Array:
-    """Return the units, with those within a factor `ALIKE` of their median set to the median."""
+    """Return the units, with those within `SAME_SIZE_RATIO` of their median set to it."""
     median = np.median(unit) if unit.size else 1.0
-    return np.where(abs(np.log(unit / median)) < np.log(ALIKE), median, unit)
+    return np.where(abs(np.log(unit / median)) < np.log(SAME_SIZE_RATIO), median, unit)
 
 
 def _zeros_of_penalties(form: Form) -> tuple[Array, Array]:

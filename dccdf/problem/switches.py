@@ -18,13 +18,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.linalg.affine import Affine, selection, stack
-from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.penalties import L0
 from dccdf.penalties.surrogates import bends
 from dccdf.problem.atoms import Norms
 from dccdf.problem.floors import Floors, floors_of
 from dccdf.problem.form import Form, Function, Point, Term
 from dccdf.problem.model import Model
+from dccdf.tolerances import ROUNDING
 
 
 @dataclass(frozen=True, eq=False)

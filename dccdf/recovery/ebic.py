@@ -3,8 +3,9 @@
 import numpy as np
 
 from dccdf.linalg.least_squares import System
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array
 from dccdf.penalties import Penalty
+from dccdf.tolerances import FEASIBLE
 
 
 def size_cost(rows: float, chosen: Array) -> float:

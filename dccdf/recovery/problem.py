@@ -15,11 +15,12 @@ from dccdf.algorithms.reporting import result_of
 from dccdf.algorithms.result import Result, Status
 from dccdf.inputs import as_shape, as_system, check_labels
 from dccdf.linalg.least_squares import System
-from dccdf.numerics import ROUNDING, Array, absolute_product, rounding_of
+from dccdf.numerics import Array, absolute_product, rounding_of
 from dccdf.operators import Operator
 from dccdf.penalties import L0, Penalty
 from dccdf.penalties.checks import as_weights
 from dccdf.problem.model import Model
+from dccdf.tolerances import ROUNDING
 
 #: Gives the constraints on a CVXPY expression that stands for z.
 Constraints = Callable[[Any], list[cp.Constraint]]

@@ -15,7 +15,7 @@ from dccdf.algorithms.result import Iterate, Result, Status
 from dccdf.engines.choice import splitting_of
 from dccdf.linalg.affine import scaled, selection
 from dccdf.linalg.least_squares import System
-from dccdf.linalg.squares import MAX_ENTRIES
+from dccdf.linalg.squares import MAX_CACHED_ENTRIES
 from dccdf.numerics import Array
 from dccdf.penalties import L0
 from dccdf.penalties.surrogates import check_kind
@@ -141,7 +141,9 @@ def _screened(problem: Recovery, count: int) -> Recovery:
     if not (system := problem.system).is_operator:
         return problem
     promise = np.where(problem.weights > 0, abs(system.adjoint @ system.y), np.inf)
-    kept = np.sort(np.argsort(-promise)[: max(int(MAX_ENTRIES / 10 / system.y.size), 2 * count)])
+    kept = np.sort(
+        np.argsort(-promise)[: max(int(MAX_CACHED_ENTRIES / 10 / system.y.size), 2 * count)]
+    )
     if (columns := system.columns(kept)) is None:
         raise ValueError(
             "With these constraints, n_nonzero needs the columns of A, and the operator A has "

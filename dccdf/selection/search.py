@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dccdf.algorithms.options import Options
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array
 from dccdf.parallel import run_tasks
 from dccdf.penalties import L1, Penalty
 from dccdf.penalties.scales import has_scale, knee
@@ -15,6 +15,7 @@ from dccdf.selection.candidates import Candidate, gain_over, ranked_scores, scor
 from dccdf.selection.chains import Chain, solve_in_turn
 from dccdf.selection.result import Score
 from dccdf.selection.trials import Trial
+from dccdf.tolerances import FEASIBLE
 
 #: The data's size is the ⌈RANK·m⌉-th largest magnitude of the ℓ1 solution. The m rows pin down
 #: about that many entries, so a penalty should level off near the least of those.

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from dccdf.algorithms.options import Options
-from dccdf.algorithms.stopping import ROUGH_TOL
 from dccdf.linalg.affine import product, selection
 from dccdf.linalg.least_squares import System
 from dccdf.numerics import Array
 from dccdf.penalties.checks import as_numbers
 from dccdf.pickling.fields import Stored
 from dccdf.recovery.problem import Recovery
+from dccdf.tolerances import ROUGH_TOL
 
 #: A fold is one row in so many. Holding out more would favour what suits fewer measurements.
 FOLDS = 10

@@ -87,9 +87,11 @@ def test_sparse_matrices_and_operators(form, constraints):
     assert result.value == pytest.approx(brute_force(A, y, 3, constraints), rel=1e-6)
 
 
-@pytest.mark.parametrize("entries", [squares.MAX_ENTRIES, 1000], ids=["swaps", "thresholding"])
+@pytest.mark.parametrize(
+    "entries", [squares.MAX_CACHED_ENTRIES, 1000], ids=["swaps", "thresholding"]
+)
 def test_an_operator_is_not_read_whole(entries, monkeypatch):
-    monkeypatch.setattr(squares, "MAX_ENTRIES", entries)
+    monkeypatch.setattr(squares, "MAX_CACHED_ENTRIES", entries)
     A, x, y = planted(0, 100, 1000, 5)
     read = set()
 

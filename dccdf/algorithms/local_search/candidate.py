@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dccdf.algorithms.stage import SAME
 from dccdf.linalg.squares import Squares
 from dccdf.numerics import Array
 from dccdf.problem.form import Point
+from dccdf.tolerances import SAME_OBJECTIVE
 
 
 class QuadraticModel(NamedTuple):
@@ -64,4 +64,4 @@ class Candidate:
             return True
         if self.is_feasible != other.is_feasible:
             return self.is_feasible
-        return self.value < other.value - SAME * abs(other.value)
+        return self.value < other.value - SAME_OBJECTIVE * abs(other.value)

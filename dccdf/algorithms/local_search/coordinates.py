@@ -11,9 +11,8 @@ import scipy.linalg as la
 from dccdf.linalg.affine import Affine, product, scaled, selection, stack
 from dccdf.numerics import Array, dense
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import ROUNDING
 
-#: A singular value of D below RANK_TOLERANCE · the largest is taken for rounding error.
-RANK_TOLERANCE = 1e-12
 #: The SVD of an n × n matrix takes about SVD_SECONDS_PER_CUBE·n³ seconds.
 SVD_SECONDS_PER_CUBE = 5e-10
 
@@ -103,7 +102,7 @@ def _by_pseudoinverse(switches: Switches) -> tuple[Affine, Array, Array]:
     form, inputs = switches.relaxed.form, switches.inputs
     centre, unit = form.scaling
     U, singular_values, Vt = la.svd(dense(scaled(inputs.matrix, 1.0, unit)))
-    rank = np.count_nonzero(singular_values > RANK_TOLERANCE * singular_values[0])
+    rank = np.count_nonzero(singular_values > ROUNDING * singular_values[0])
     pseudoinverse = Vt[:rank].T / singular_values[:rank] @ U[:, :rank].T
     basis = unit[:, None] * np.hstack([pseudoinverse, Vt[rank:].T])
     to_x = Affine(basis, centre - unit * (pseudoinverse @ inputs(centre)))

@@ -18,19 +18,17 @@ from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.penalty_ccp import at_fixed_tau, first_tau, penalty_ccp
 from dccdf.algorithms.run import Run, engines_for
 from dccdf.algorithms.stage import Stage, Widened
-from dccdf.algorithms.stopping import ROUGH_TOL
 from dccdf.engines.base import InfeasibleError
-from dccdf.numerics import PRECISION, Array, norm_inf
+from dccdf.numerics import Array, norm_inf
 from dccdf.penalties.surrogates import Surrogate
 from dccdf.problem.form import Anchor, Point
 from dccdf.problem.subproblem import Accuracy
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import ELASTIC_REMNANT, PRECISION, ROUGH_TOL
 
 #: What a switch of typical size costs if it should be off, in multiples of the objective. The
 #: larger ones are tried in turn where it matters whether a state is feasible.
 STEEPNESSES = (1e3, 1e6, 1e9)
-#: The largest value that STEEPNESSES[0] leaves to a switch that should be off, under a square root.
-REMNANT = 1e-5
 #: The most steps of a refit, where other terms are nonconvex too.
 MAX_STEPS = 5
 #: What new engines cost, in steps.
@@ -166,7 +164,7 @@ class ElasticRefit:
         is_off = state[self._switches.owners] == 0
         if not len(run.form.domain) or inputs.picks is None:  # such a loss has a domain
             return descent
-        if not 0 < norm_inf(inputs(point.x)[is_off]) <= REMNANT:
+        if not 0 < norm_inf(inputs(point.x)[is_off]) <= ELASTIC_REMNANT:
             return descent
         x = point.x.copy()
         x[inputs.picks[0][is_off]] = inputs.roots[is_off]

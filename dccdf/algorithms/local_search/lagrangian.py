@@ -15,11 +15,12 @@ from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.swaps import with_equality_penalty
 from dccdf.linalg.affine import Affine, selection
 from dccdf.linalg.squares import Squares
-from dccdf.numerics import PRECISION, Array, positive
+from dccdf.numerics import Array, positive
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
 from dccdf.problem.subproblem import Multipliers
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import PRECISION
 
 #: The secant model of a nonsmooth loss can be flat along a switch, so a ridge is added to it:
 #: ridge = RELATIVE_RIDGE · mean |gradient|. At 1, a typical Newton step would be one unit.

@@ -20,12 +20,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.engines.base import InfeasibleError
-from dccdf.engines.conic.integer_search import is_within_tolerances
+from dccdf.engines.conic.integer_search import sees_all_coefficients
 from dccdf.engines.resources import seconds_left
 from dccdf.linalg.affine import Affine, scaled, selection, stack
-from dccdf.numerics import FEASIBLE, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.form import Form, Scaling
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import FEASIBLE
 
 #: The limit on branch and bound. It is in nodes, so that no result depends on the machine's speed.
 MAX_NODES = 200
@@ -62,7 +63,7 @@ def feasible_point(switches: Switches, deadline: float) -> Array | None:
     rows = _linear_rows(form)
     costs = np.zeros(form.size + 2 * switches.count)
     x, dual_bound = _branch_and_bound(switches, form, rows, _implied_bounds(rows), costs, deadline)
-    if dual_bound == np.inf and is_within_tolerances(form):
+    if dual_bound == np.inf and sees_all_coefficients(form):
         raise InfeasibleError
     return x
 

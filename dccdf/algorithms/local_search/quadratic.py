@@ -21,19 +21,17 @@ from dccdf.algorithms.local_search.swaps import with_equality_penalty
 from dccdf.engines.base import Settings, SolverError
 from dccdf.linalg.affine import Affine, scaled, stack
 from dccdf.linalg.least_squares import lengths
-from dccdf.linalg.squares import MAX_ENTRIES, RIDGE, Squares
-from dccdf.numerics import FEASIBLE, ROUNDING, Array, dense, norm_inf
+from dccdf.linalg.squares import MAX_CACHED_ENTRIES, Squares
+from dccdf.numerics import Array, dense, norm_inf
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form, Point
 from dccdf.problem.switches import Switches
-from dccdf.tolerances import VERTEX_NOISE
+from dccdf.tolerances import GRAM_RIDGE, NEGLIGIBLE_VIOLATION, ROUNDING, VERTEX_NOISE
 
 #: DAQP's `sense` for an equality. That of an inequality is 0.
 DAQP_EQUALITY = 5
 #: DAQP's exit flags for constraints that have no solution.
 DAQP_INFEASIBLE_FLAGS = (-1, -6)
-#: The violation allowed to DAQP, relative to a row's terms. It leaves a margin for the final check.
-MAX_VIOLATION = FEASIBLE / 100
 
 
 class QuadraticRefit:
@@ -46,7 +44,7 @@ class QuadraticRefit:
         if not _is_quadratic_program(form) or len(form.terms) > len(switches.objective_terms):
             return False
         n_rows = len(form.equalities) + len(coordinates.inequalities)
-        if coordinates.has_dependent_rows or n_rows * coordinates.size > MAX_ENTRIES:
+        if coordinates.has_dependent_rows or n_rows * coordinates.size > MAX_CACHED_ENTRIES:
             return False
         if form.equalities.is_operator or form.inequalities.is_operator:
             return False
@@ -136,7 +134,7 @@ class QuadraticRefit:
         all_upper = np.concatenate([upper, self._row_upper]) / scale
         all_lower = np.concatenate([lower, self._row_lower]) / scale
         senses = np.where(all_upper == all_lower, DAQP_EQUALITY, 0).astype(np.intc)
-        gram = self._squares.gram(support, support) + RIDGE * np.eye(support.size)
+        gram = self._squares.gram(support, support) + GRAM_RIDGE * np.eye(support.size)
         gradient_at_zero = -self._squares.first_pull[support] / scale
         solution, _, exit_flag, info = daqp.solve(
             gram,
@@ -155,7 +153,7 @@ class QuadraticRefit:
         u = np.clip(scale * u, lower, upper)
         row_values = C @ u
         violations = np.maximum(row_values - self._row_upper, self._row_lower - row_values)
-        if exit_flag <= 0 or not (violations <= MAX_VIOLATION * (abs(C) @ abs(u))).all():
+        if exit_flag <= 0 or not (violations <= NEGLIGIBLE_VIOLATION * (abs(C) @ abs(u))).all():
             raise SolverError("DAQP's answer is inaccurate")
         return u, scale * info["lam"][support.size :]
 

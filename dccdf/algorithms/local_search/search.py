@@ -21,10 +21,11 @@ from dccdf.algorithms.local_search.tabu_search import TabuSearch
 from dccdf.algorithms.outcome import Outcome
 from dccdf.algorithms.penalty_ccp import first_tau
 from dccdf.algorithms.run import Run
-from dccdf.algorithms.stage import SAME, Assessment
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.algorithms.stage import Assessment
+from dccdf.numerics import Array
 from dccdf.problem.form import Point
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import FEASIBLE, SAME_OBJECTIVE, SOLVER_NOISE
 
 
 class Patience(NamedTuple):
@@ -45,8 +46,6 @@ MAX_PATIENCE = Patience(0.2, 0.5)
 #: The largest rank of generic equalities at which a walk begins from a vertex. Only a swap that
 #: completes the sparse solution gains anything there, and that is never seen at far higher ranks.
 MAX_VERTEX_RANK = 16
-#: The error of HiGHS's mixed-integer solutions, in units.
-SOLVER_NOISE = 1e-6
 #: The seconds for each run that may go into coordinates. Without them, starts are only refitted.
 MAX_SETUP_SECONDS = 1.0
 
@@ -73,7 +72,7 @@ def improve(run: Run, switches: Switches, best: Assessment, effort: float) -> Ou
 class SupportSearch:
     """Reports to a run the points that are below its incumbent by a relative `margin`."""
 
-    def __init__(self, run: Run, switches: Switches, margin: float = SAME) -> None:
+    def __init__(self, run: Run, switches: Switches, margin: float = SAME_OBJECTIVE) -> None:
         self._run, self._switches, self._margin = run, switches, margin
         is_affordable = coordinates.cost(switches) <= MAX_SETUP_SECONDS * (1 + run.options.restarts)
         own = coordinates.Coordinates(switches) if is_affordable else None

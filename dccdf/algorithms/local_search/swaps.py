@@ -28,12 +28,13 @@ import scipy.linalg as la
 from dccdf.algorithms.local_search.candidate import QuadraticModel
 from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.linalg.affine import Affine
-from dccdf.linalg.squares import RIDGE, Squares
+from dccdf.linalg.squares import Squares
 from dccdf.numerics import Array, positive
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import GRAM_RIDGE
 
 #: The length of an equality's row in its penalty, beside columns of length 1. Any length gives a
-#: true bound. This one makes it tight, and keeps the Gram matrix's rounding below `RIDGE`.
+#: true bound. This one makes it tight, and keeps the Gram matrix's rounding below `GRAM_RIDGE`.
 EQUALITY_ROW_LENGTH = 100.0
 
 
@@ -113,7 +114,7 @@ class Swaps:
             curvatures = np.add.reduceat(curvatures, row_starts)
 
         slopes += p[columns]
-        curvatures += np.maximum(schur, RIDGE)
+        curvatures += np.maximum(schur, GRAM_RIDGE)
         gains, enters_negative = self._gains(slopes, curvatures, hessian.lengths[columns])
         if self._has_groups:
             gains = np.add.reduceat(gains, self._column_group_starts, axis=1)

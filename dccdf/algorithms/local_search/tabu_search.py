@@ -24,9 +24,9 @@ from dccdf.algorithms.local_search.coordinates import Coordinates
 from dccdf.algorithms.local_search.moves import Moves
 from dccdf.algorithms.local_search.refit import Refit
 from dccdf.algorithms.run import Run
-from dccdf.algorithms.stage import SAME
 from dccdf.numerics import Array, norm_inf
 from dccdf.problem.switches import Switches
+from dccdf.tolerances import SAME_OBJECTIVE
 
 #: With exact scores, steps are so cheap that a small model would use its patience to no purpose.
 #: So the search also ends once it has stalled, that is, taken steps without a new incumbent.
@@ -145,7 +145,7 @@ class TabuSearch:
         refit.spent += self.moves.estimated_seconds(model)
         aspiration = None
         if current.scores_are_bounds:
-            aspiration = incumbent.value - SAME * abs(incumbent.value) - current.value
+            aspiration = incumbent.value - SAME_OBJECTIVE * abs(incumbent.value) - current.value
         moves = self.moves.ranked(current.state, model, is_tabu, aspiration)
         max_moves = MAX_FAILURES_PER_SWITCH * (model.support.size + 1)
         is_too_costly = self._switches.cost(current.state) > self.moves.cost_limit
@@ -158,7 +158,7 @@ class TabuSearch:
             # An exact score bounds the value of this move, and of all later ones, from below.
             lower_bound = -np.inf
             if current.scores_are_bounds:
-                lower_bound = current.value + move.score + SAME * abs(current.value)
+                lower_bound = current.value + move.score + SAME_OBJECTIVE * abs(current.value)
             if refit.spent > work_limit or (best is not None and best.value <= lower_bound):
                 break
             if failures[move.row] >= MAX_FAILURES_PER_SWITCH or self._is_closed(move.state):

@@ -29,11 +29,12 @@ import scipy.linalg as la
 from dccdf.engines.base import SolverError, yield_if_over_budget
 from dccdf.engines.resources import seconds_left
 from dccdf.linalg.least_squares import System, lengths
-from dccdf.numerics import ROUNDING, Array, dense, norm_inf
+from dccdf.numerics import Array, dense, norm_inf
 from dccdf.problem.subproblem import Majorant
 from dccdf.tolerances import (
-    ACTIVE_SET_ZERO,
     DAQP_TOL,
+    MACHINE_ERROR,
+    ROUNDING,
     STALLED_ROUNDS_TOL,
     WHITENING_RIDGE,
 )
@@ -168,7 +169,7 @@ class DualActiveSet:
                 rows = self._most_violated(excess)
                 self._join(rows[excess[rows] > ROUNDING])
             elif residual <= ROUNDING or (count >= EXACT_ROUNDS and self._is_nearly_met(z)):
-                return np.where(abs(z) > ACTIVE_SET_ZERO * norm_inf(z), z, 0.0)
+                return np.where(abs(z) > MACHINE_ERROR * norm_inf(z), z, 0.0)
             elif count and not self._fit_rows:
                 lam = max(lam / 10, MIN_LAMBDA)
         raise SolverError("the method of multipliers did not meet the constraints")

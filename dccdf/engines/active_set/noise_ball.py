@@ -17,7 +17,8 @@ import numpy as np
 from dccdf.engines.base import SolverError
 from dccdf.linalg.affine import Affine
 from dccdf.linalg.least_squares import lengths
-from dccdf.numerics import PRECISION, Array, norm_inf
+from dccdf.numerics import Array, norm_inf
+from dccdf.tolerances import PRECISION
 
 #: A trial's λ is within a factor of MAX_JUMP of the last, so that its active set is a warm start.
 MAX_JUMP = 100

@@ -17,9 +17,9 @@ import numpy as np
 import scipy.linalg as la
 
 from dccdf.engines.base import SolverError
-from dccdf.linalg.squares import RIDGE, Squares
-from dccdf.numerics import PRECISION, Array, norm_inf
-from dccdf.tolerances import ACTIVE_SET_ZERO
+from dccdf.linalg.squares import Squares
+from dccdf.numerics import Array, norm_inf
+from dccdf.tolerances import GRAM_RIDGE, MACHINE_ERROR, PRECISION
 
 #: Up to MIN_JOINING + |S|/2 entries join at once, so that the support can grow geometrically.
 MIN_JOINING = 5
@@ -54,10 +54,10 @@ class PrimalActiveSet:
             excess = np.maximum(pull * self._may_rise, -pull * self._may_fall)
             excess -= (1 + PRECISION) * weights
             excess[support] = 0.0
-            rounding = ACTIVE_SET_ZERO * (norm_inf(squares.first_pull) + abs(u[support]).sum())
+            rounding = MACHINE_ERROR * (norm_inf(squares.first_pull) + abs(u[support]).sum())
             violators = (excess > rounding).nonzero()[0]
             if not violators.size:
-                self._u = u * (abs(u) > ACTIVE_SET_ZERO * norm_inf(u))
+                self._u = u * (abs(u) > MACHINE_ERROR * norm_inf(u))
                 return self._u / squares.lengths
             joining = violators[np.argsort(-excess[violators])[: MIN_JOINING + support.size // 2]]
             signs = np.sign(np.append(u[support], pull[joining]))
@@ -93,7 +93,7 @@ class PrimalActiveSet:
 
     def _factorised(self, gram: Array) -> Array:
         self._factorisations += 1
-        factor, failed = la.lapack.dpotrf(gram + RIDGE * np.eye(len(gram)), clean=False)
+        factor, failed = la.lapack.dpotrf(gram + GRAM_RIDGE * np.eye(len(gram)), clean=False)
         if failed or self._factorisations > MAX_FACTORISATIONS:
             raise SolverError("the primal method did not settle")
         return factor

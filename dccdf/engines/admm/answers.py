@@ -15,11 +15,11 @@ from dccdf.functions import NuclearNorm
 from dccdf.linalg.groups import per_entry
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.check.duality import dual_bound
-from dccdf.problem.check.verdict import FAR, GAP
 from dccdf.problem.form import Form, Point
 from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.splitting.multipliers import constraint_multipliers, form_multipliers
 from dccdf.problem.subproblem import Accuracy, Majorant, Solution
+from dccdf.tolerances import GAP_PER_TOLERANCE, INFEASIBILITY_RADIUS
 
 NAME = "admm"
 #: An entry's error is about ERROR_PER_RESIDUAL times the iteration's residual.
@@ -94,7 +94,7 @@ class Answers:
             prices = per_entry(C.T @ multipliers[form.convex], len(atom.inputs) // atom.size)
             inputs[atom] = (atom.degree == 2) * multipliers[atom] / positive(2 * prices)
         bound = dual_bound(form, x, multipliers, None, inputs)
-        if not bound.constraints > FAR * bound.descent + bound.rounding:
+        if not bound.constraints > INFEASIBILITY_RADIUS * bound.descent + bound.rounding:
             return None
         return Solution(x, NAME, 0 * x, lambda: multipliers, inputs=inputs)
 
@@ -110,14 +110,17 @@ class Answers:
         violation = max(point.violation, noise)
         if form.is_large:  # its tolerance, taken of a ball's terms, might exceed the radius
             levels = positive(-form.convex.affine.offset, np.inf)
-            violation = max(violation, norm_inf(np.maximum(form.convex(point.x), 0) / levels) / GAP)
+            violation = max(
+                violation,
+                norm_inf(np.maximum(form.convex(point.x), 0) / levels) / GAP_PER_TOLERANCE,
+            )
         margin = CHECK_MARGIN * np.clip(count / PATIENCE, 0.1, 1.0)
         if not violation <= margin * form.tolerance:
             return None
 
         bound = dual_bound(form, point.x, solution.multipliers(), self._majorant, inputs)
         gap = abs(bound.constraints) + bound.descent - bound.rounding
-        allowed = GAP * form.tolerance * self._objective_size(point)
+        allowed = GAP_PER_TOLERANCE * form.tolerance * self._objective_size(point)
         # The unbalanced part of the gap is the multipliers' error, which does not harm x.
         if not (gap <= CHECK_MARGIN * allowed and gap - bound.unbalanced <= margin * allowed):
             return None

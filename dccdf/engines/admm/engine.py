@@ -27,11 +27,10 @@ from dccdf.engines.base import (
 )
 from dccdf.functions import NuclearNorm
 from dccdf.numerics import norm_inf
-from dccdf.problem.check.verdict import GAP
 from dccdf.problem.form import Form
 from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.subproblem import Majorant, Solution
-from dccdf.tolerances import ROUGH_RESIDUAL_TOL
+from dccdf.tolerances import GAP_PER_TOLERANCE, ROUGH_RESIDUAL_TOL
 
 #: The limit on a subproblem's iterations, where no other engine sets a budget.
 MAX_ITERATIONS = 50_000
@@ -139,7 +138,7 @@ class AdmmEngine(Specialist):
             if count >= next_review or (is_due and count > REVIEW_INTERVAL):
                 next_review = count + max(REVIEW_INTERVAL, count // 6)
                 is_slow, answer = self._is_slow(residuals, majorant.budget), None
-                is_near = residual <= GAP * form.tolerance
+                is_near = residual <= GAP_PER_TOLERANCE * form.tolerance
                 if is_near and is_slow:
                     answer = answers.if_acceptable(residual, count)
                 elif is_near and form.is_large:

@@ -24,6 +24,7 @@ from scipy.linalg.blas import daxpy, dscal
 from dccdf.engines.admm.preconditioning import Preconditioned, pooled
 from dccdf.numerics import Array, positive
 from dccdf.problem.splitting.blocks import Splitting
+from dccdf.tolerances import MACHINE_ERROR
 
 #: ρ. The iteration converges for any value below 2.
 RELAXATION = 1.8
@@ -37,9 +38,9 @@ RESTART_DECAY = 0.2
 RESTART_FRACTION = 0.3
 #: But such an epoch has at least MIN_EPOCH steps, and with averaging three times as many.
 MIN_EPOCH = 20
-#: A restart changes a σᵢ by at most this factor.
+#: The limit on new σᵢ / old σᵢ, and on its inverse, at one restart.
 MAX_STEP_CHANGE = 3.0
-#: All the restarts together change it by at most this factor.
+#: The same over all the restarts, which keeps a block that stands still from an infinite step.
 MAX_STEP_DRIFT = 1e6
 #: An entry that is in no block has no limit on its step. It gets FREE_STEP times a typical one.
 FREE_STEP = 1e3
@@ -178,7 +179,7 @@ class Iteration:
         move = self._result - state
         du, pairs = move[self._u], zip(self._ys, self.dual_steps, strict=True)
         squares = du @ (self._metric * du) + sum(move[y] @ (move[y] / sigma) for y, sigma in pairs)
-        squares = np.maximum(squares - 2 * du @ move[self._adjoints], 1e-14 * squares)  # rounding
+        squares = np.maximum(squares - 2 * du @ move[self._adjoints], MACHINE_ERROR * squares)
         return float(np.sqrt(squares / max(self.u @ (self._metric * self.u), self._least_size)))
 
     def _set_steps(self, sigmas: Array) -> None:

@@ -21,12 +21,8 @@ from dccdf.cvxpy_api import QuietProblem
 from dccdf.engines.base import SolverError
 from dccdf.engines.conic.program import ConicProgram
 from dccdf.numerics import Array, norm_inf
+from dccdf.tolerances import BRANCH_AND_BOUND_GAP, INTEGRALITY_TOLERANCE
 
-#: The largest |k − round(k)| at which k counts as an integer. It is HiGHS's default too.
-INTEGRALITY_TOLERANCE = 1e-6
-#: A node is pruned unless its bound is below incumbent − gap. The objective has the size 1,
-#: so a smaller gap would be near the continuous solver's error.
-BRANCH_AND_BOUND_GAP = 1e-7
 #: The seconds past the deadline in which a first integral point may still be found, so that a small
 #: problem has an answer under any time limit.
 FIRST_POINT_SECONDS = 1.0

@@ -29,7 +29,7 @@ from dccdf.engines.base import (
     SolverError,
 )
 from dccdf.engines.conic.domains import Domains
-from dccdf.engines.conic.integer_search import IntegerSearch, is_within_tolerances
+from dccdf.engines.conic.integer_search import IntegerSearch, sees_all_coefficients
 from dccdf.engines.conic.majorant import MajorantBuilder, Tangents
 from dccdf.engines.conic.program import ConicProgram
 from dccdf.engines.conic.program_solver import STATUSES_WITH_POINT, Answer, ProgramSolver
@@ -39,7 +39,7 @@ from dccdf.engines.factorisation import interior_point_cost
 from dccdf.numerics import norm_inf, positive
 from dccdf.problem.composite import spectrum_of
 from dccdf.problem.form import Form, Point, Scaling
-from dccdf.problem.scaling import ALIKE, local, objective_scale
+from dccdf.problem.scaling import SAME_SIZE_RATIO, local, objective_scale
 from dccdf.problem.subproblem import Majorant, Solution
 
 #: The largest ‖u‖∞ at which an answer is taken as it is. A solver's relative error of about 1e-8
@@ -113,7 +113,7 @@ class ConicEngine(Engine):
         """Return whether "infeasible" is believed of integers, for which no multipliers exist."""
         form = self._form
         return bool(
-            form.integer.any() and self._solver.is_exhaustive and is_within_tolerances(form)
+            form.integer.any() and self._solver.is_exhaustive and sees_all_coefficients(form)
         )
 
     def _minimise(
@@ -147,8 +147,8 @@ class ConicEngine(Engine):
         """Return the last builder if its scaling is near the given one, and else a new builder.
 
         A new scaling makes CVXPY compile again, which often takes longer than the solve. So the old
-        one is kept while no size has changed by more than a factor `ALIKE`, and the centre has
-        moved by at most `ALIKE` units.
+        one is kept while no size has changed by more than a factor `SAME_SIZE_RATIO`, and the
+        centre has moved by at most `SAME_SIZE_RATIO` units.
         """
         form, (centre, unit) = self._form, scaling
         divisor = objective_scale(form, scaling, majorant)
@@ -156,12 +156,12 @@ class ConicEngine(Engine):
         log_sizes = np.log(positive(np.concatenate([unit, *atom_sizes])))
         if (
             self._builder is None
-            or norm_inf(log_sizes - self._builder_log_sizes) > np.log(ALIKE)
-            or norm_inf(self._builder.scaling.apply(centre)) > ALIKE
+            or norm_inf(log_sizes - self._builder_log_sizes) > np.log(SAME_SIZE_RATIO)
+            or norm_inf(self._builder.scaling.apply(centre)) > SAME_SIZE_RATIO
         ):
             self._builder = MajorantBuilder(form, scaling, divisor)
             self._builder_log_sizes = log_sizes
-        elif not 1 / ALIKE < divisor / self._builder.divisor < ALIKE:
+        elif not 1 / SAME_SIZE_RATIO < divisor / self._builder.divisor < SAME_SIZE_RATIO:
             self._builder.divisor = divisor  # it only enters Parameters
         return self._builder
 

@@ -24,16 +24,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from dccdf.engines.conic.branch_and_bound import INTEGRALITY_TOLERANCE
 from dccdf.engines.conic.program import ConicProgram
 from dccdf.engines.conic.program_solver import Answer, IntegerAnswer, ProgramSolver
 from dccdf.linalg.affine import scaled, stack
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.form import Form, Scaling
+from dccdf.tolerances import INTEGRALITY_TOLERANCE, MIP_COEFFICIENT_TOLERANCE, REFIT_GAP
 
-#: A node is pruned unless its bound is below incumbent − gap·max(|incumbent|, 1). The bounds come
-#: from different solvers, whose own tolerances are a little smaller.
-REFIT_GAP = 1e-6
 #: A row has a big M if (its integers' coefficients) / (its continuous entries' reach) is above
 #: this. The solver's integrality tolerance is then worth a tenth of that reach.
 BIG_M_RATIO = 1e5
@@ -42,9 +39,6 @@ BIG_M_RATIO = 1e5
 FIRST_INCUMBENT_RADIUS = 100.0
 #: The most nodes. They are few, as each is a whole mixed-integer solve.
 MAX_NODES = 1000
-#: A mixed-integer solver may drop a coefficient, or never pivot on it, if |aᵢⱼ|·unitⱼ / reachᵢ is
-#: below this, which is the usual feasibility tolerance.
-MIP_COEFFICIENT_TOLERANCE = 1e-7
 
 
 class _Node(NamedTuple):
@@ -152,7 +146,7 @@ class IntegerSearch:
         return self._solver.solve_with_default(program, self._deadline, self._radius)
 
 
-def is_within_tolerances(form: Form) -> bool:
+def sees_all_coefficients(form: Form) -> bool:
     """Return whether a mixed-integer solver sees every linear coefficient that matters.
 
     Only then is its "infeasible" believed. A coefficient below `MIP_COEFFICIENT_TOLERANCE` matters

@@ -18,11 +18,12 @@ import numpy as np
 
 from dccdf.cvxpy_api import QuietProblem
 from dccdf.linalg.affine import Affine, scaled
-from dccdf.numerics import PRECISION, Array, positive
+from dccdf.numerics import Array, positive
 from dccdf.problem.atoms import Atom
 from dccdf.problem.composite import Cone
 from dccdf.problem.form import Form, Function, Scaling
 from dccdf.problem.subproblem import Multipliers
+from dccdf.tolerances import PRECISION
 
 #: The largest ratio between the scales of inputs that an atom mixes, such as those of one norm. A
 #: multiplier is a dual value over its input's scale, so a tiny scale magnifies the solver's error.

@@ -17,9 +17,9 @@ from dccdf.engines.base import Settings, SolverError
 from dccdf.engines.conic import solvers
 from dccdf.engines.conic.branch_and_bound import BranchAndBound
 from dccdf.engines.conic.program import ConicProgram
-from dccdf.numerics import FEASIBLE, Array, norm_inf
+from dccdf.numerics import Array, norm_inf
 from dccdf.problem.subproblem import Solution
-from dccdf.tolerances import INTERIOR_NOISE, VERTEX_NOISE
+from dccdf.tolerances import FEASIBLE, INTERIOR_NOISE, VERTEX_NOISE
 
 #: With these statuses a solver returns a point, which is then judged by its own feasibility.
 STATUSES_WITH_POINT = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT)

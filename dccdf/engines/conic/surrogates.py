@@ -19,10 +19,8 @@ import numpy as np
 
 from dccdf.numerics import Array, norm_inf
 from dccdf.penalties.surrogates import Surrogate
+from dccdf.tolerances import MACHINE_ERROR
 
-#: A slope or curvature is set to 0 if its effect on S is below this, relative to the largest one's.
-#: It would be lost in rounding, and would only harm the solver's scaling.
-NEGLIGIBLE_SURROGATE_COEFFICIENT = 1e-14
 #: The coefficients that multiply t. As t is convex in x, CVXPY must know that they are nonnegative.
 NONNEGATIVE_COEFFICIENTS = ("slope", "square factor", "hinge factor", "power factor")
 
@@ -36,7 +34,7 @@ def surrogate_coefficients(S: Surrogate, typical_t: Array) -> dict[Name, Array]:
 
     def significant(values: Array, degree: int) -> Array:
         effects = values * typical_t**degree
-        threshold = NEGLIGIBLE_SURROGATE_COEFFICIENT * norm_inf(effects)
+        threshold = MACHINE_ERROR * norm_inf(effects)
         return np.where(effects >= threshold, values, 0.0)
 
     coefficients: dict[Name, Array] = {"slope": significant(S.slope, degree=1)}

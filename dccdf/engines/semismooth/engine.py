@@ -21,7 +21,7 @@ from functools import partial
 import numpy as np
 
 from dccdf.engines.base import OPERATOR_REFUSAL, Cost, Settings, SolverError, Specialist, lacking
-from dccdf.engines.resources import GRACE
+from dccdf.engines.resources import MIN_SOLVER_SECONDS
 from dccdf.engines.semismooth.cost import cheapest_equations, cost
 from dccdf.engines.semismooth.newton import MAX_NEWTON_STEPS, DualNewton, Iterate
 from dccdf.engines.semismooth.program import Objective, SlackProgram
@@ -109,7 +109,7 @@ class SemismoothEngine(Specialist):
                 objective, v, sigma, y, slopes, is_last
             )
             y, slopes = end.y, end.slopes
-            if time.time() > majorant.deadline + GRACE:
+            if time.time() > majorant.deadline + MIN_SOLVER_SECONDS:
                 return end, False
             if newton_steps == MAX_NEWTON_STEPS:
                 if retreats == MAX_RETREATS:

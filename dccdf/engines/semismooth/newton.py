@@ -20,8 +20,8 @@ from dccdf.engines.base import SolverError
 from dccdf.engines.semismooth.program import Objective
 from dccdf.linalg.jacobian import Jacobian
 from dccdf.linalg.normal_equations import NormalEquations
-from dccdf.numerics import ROUNDING, Array, norm_inf
-from dccdf.tolerances import INEXACT_STEP_TOL, SEMISMOOTH_RESIDUAL_TOL
+from dccdf.numerics import Array, norm_inf
+from dccdf.tolerances import INEXACT_STEP_TOL, MACHINE_ERROR, ROUNDING, SEMISMOOTH_RESIDUAL_TOL
 
 #: A proximal step that takes more Newton steps is too long, and is given up.
 MAX_NEWTON_STEPS = 30
@@ -92,7 +92,7 @@ class DualNewton:
             self._factorise(objective.p.prox_jacobian(iterate.w, tau).scaled(tau), sigma.min())
             iterate, length = self._line_search(objective, iterate, residual, tau)
             self._damping /= 4 if length >= 1 else np.sqrt(length)
-            self._damping = min(max(self._damping, ROUNDING / 100), 1.0)
+            self._damping = min(max(self._damping, MACHINE_ERROR), 1.0)
         return Step(iterate, count, error <= tolerance)
 
     def _factorise(self, jacobian: Jacobian, scale: float) -> None:

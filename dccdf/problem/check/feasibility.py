@@ -19,14 +19,12 @@ import numpy as np
 from dccdf import cvxpy_api as api
 from dccdf.cones import cone_violation
 from dccdf.expressions import Evaluation, brief
-from dccdf.numerics import ROUNDING, Array, norm_inf, rounding_of
+from dccdf.numerics import Array, norm_inf, rounding_of
 from dccdf.problem.composite import spectrum_of
 from dccdf.problem.form import ABSOLUTE_SIZE_FLOOR, UNIT_UNCERTAINTY
 from dccdf.problem.model import Model
+from dccdf.tolerances import MAX_PENALTY_ROUNDING, ROUNDING
 
-#: The largest (rounding of a constraint)/(its penalty) at which the penalty can be judged. It
-#: leaves the penalty two digits.
-MAX_PENALTY_ROUNDING = 1e-2
 #: The random steps that measure a nonconvex constraint's sensitivity. Each evaluates the model.
 SENSITIVITY_SAMPLES = 6
 #: A safety factor on the largest change that those steps show, which may be small by chance.

@@ -16,23 +16,22 @@ import numpy as np
 
 from dccdf.linalg.affine import Affine, stack
 from dccdf.linalg.least_squares import REFINEMENTS
-from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.check.restoration import INEQUALITY_FIELDS, restored, shortest_step
 from dccdf.problem.form import Form
+from dccdf.tolerances import FEASIBLE, RAY_STEP_NOISE, ROUNDING
 
 #: The least ratio of successive slopes against log(distance) that counts as unbounded growth. A
 #: logarithm has 1, and a function that converges has less. The 1% allows for inexact points.
 MIN_LOG_SLOPE_RATIO = 0.99
 #: The distance in units up to which rounding hides no constant and no penalty from the check:
-#: there it is RESOLVED·ROUNDING = 10⁻⁶ units.
-RESOLVED = 1e6
+#: there it is RESOLVED_DISTANCE·ROUNDING = 10⁻⁶ units.
+RESOLVED_DISTANCE = 1e6
 #: The distances of a line's points from its start, in units. Further out, rounding swamps a loss.
 LINE_DISTANCES = (0.0, 1e8, 1e11, 1e14)
 #: The multiples 10³, …, 10²⁴ of a ray's last step at which the objective must not have risen again,
 #: as it would under a tiny quadratic term.
 EXTRAPOLATIONS = 1e3 ** np.arange(1, 9)
-#: A change below STILL·(the length of a step) is taken for the solver's error, and so for 0.
-STILL = 1e-5
 #: The distances of a ray's points from an edge, in reaches. Any nearer would be lost in rounding.
 EDGE_DISTANCES = (1e-5, 1e-8, 1e-11)
 
@@ -84,7 +83,7 @@ def outwards(form: Form, points: Sequence[Array]) -> Iterator[Ray]:
     """Yield rays from nearly feasible points that lie ever further out.
 
     The first is a line along their last step, and the second goes through the points themselves.
-    Each begins about `RESOLVED` units out, or nearer, where feasibility can still be judged.
+    Each begins about `RESOLVED_DISTANCE` units out, or nearer, where feasibility can be judged.
     """
     start = _resolved_point(form, points)
     if len(points) > 1 and (base := restored(form, start)) is not None:
@@ -132,12 +131,12 @@ def _outward_ray(form: Form, points: list[Array]) -> Ray:
 
 
 def _resolved_point(form: Form, points: Sequence[Array]) -> Array:
-    """Return where the path from the centre through the points is about `RESOLVED` units out."""
+    """Return the point about `RESOLVED_DISTANCE` units out on the path through the points."""
     last = form.scaling.centre
     for x in points:
         distance = _distance(form, x)
-        if distance > RESOLVED:
-            return last + (x - last) * (RESOLVED / distance)
+        if distance > RESOLVED_DISTANCE:
+            return last + (x - last) * (RESOLVED_DISTANCE / distance)
         last = x
     return last
 
@@ -149,9 +148,9 @@ def _recession_direction(form: Form, step: Array) -> Array:
     """
     unit = form.scaling.unit
     in_units = step / unit / positive(norm_inf(step / unit))
-    direction = np.where(abs(in_units) > STILL, in_units * unit, 0.0)
+    direction = np.where(abs(in_units) > RAY_STEP_NOISE, in_units * unit, 0.0)
     rows = stack(form.blocks, direction.size)
-    is_constant = abs(rows.matrix @ direction) <= STILL * rows.reach(abs(direction))
+    is_constant = abs(rows.matrix @ direction) <= RAY_STEP_NOISE * rows.reach(abs(direction))
     if is_constant.any():
         K = rows.matrix[np.flatnonzero(is_constant)]
         for _ in range(REFINEMENTS):

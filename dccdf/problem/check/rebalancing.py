@@ -14,10 +14,8 @@ from dccdf.linalg.least_squares import REFINEMENTS, least_norm
 from dccdf.numerics import Array, positive, rounding_of
 from dccdf.problem.check.duality import DualBlock, absolute_adjoint
 from dccdf.problem.scaling import evened
+from dccdf.tolerances import MULTIPLIER_NOISE
 
-#: The relative error of a solver's multipliers. A smaller contribution to a proof of infeasibility
-#: may be only noise, and a multiplier may be negative by as much.
-MULTIPLIER_NOISE = 1e-6
 #: The largest |δ|ᵀ|Kx + c|/margin. A proof that needs a larger correction is not the one offered.
 MAX_MARGIN_USED = 0.1
 

@@ -13,14 +13,13 @@ import scipy.sparse as sp
 
 from dccdf.linalg.affine import Affine, Matrix, scaled, stack
 from dccdf.linalg.least_squares import least_norm
-from dccdf.numerics import ROUNDING, Array, norm_inf, positive
+from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.atoms import Norms
 from dccdf.problem.form import Form
+from dccdf.tolerances import MACHINE_ERROR
 
 #: From a nearby point the steps converge quadratically, so a few are enough.
 MAX_STEPS = 8
-#: The relative violation at which a point is restored, well within what the check calls rounding.
-RESTORED_VIOLATION = ROUNDING / 100
 #: The fields of a `Form` that hold constraints g(x) ≤ 0.
 INEQUALITY_FIELDS = ("inequalities", "convex", "dc_constraints")
 
@@ -57,7 +56,7 @@ def restored(form: Form, x: Array, frozen: Array | None = None) -> Array | None:
         rows = stack(linearisations, x.size)
         unit = form.scaling.reach(x) * ~is_fixed
         violation = norm_inf(abs(rows.offset) / positive(rows.reach(abs(x) + unit)))
-        if violation <= RESTORED_VIOLATION:
+        if violation <= MACHINE_ERROR:
             return x
         if len(rows) == last_row_count and violation > last_violation / 2:  # it is not converging
             return None

@@ -22,7 +22,7 @@ import numpy as np
 
 from dccdf import cvxpy_api as api
 from dccdf.expressions import Evaluation, brief
-from dccdf.numerics import FEASIBLE, ROUNDING, Array, norm_inf
+from dccdf.numerics import Array, norm_inf
 from dccdf.problem.check.duality import Bound, dual_bound
 from dccdf.problem.check.faint_costs import revealing_units
 from dccdf.problem.check.feasibility import Feasibility
@@ -31,27 +31,20 @@ from dccdf.problem.check.rebalancing import cost_of_balance, survives_balance
 from dccdf.problem.form import ABSOLUTE_SIZE_FLOOR
 from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Majorant, Multipliers, Solution
+from dccdf.tolerances import (
+    FEASIBLE,
+    GAP_PER_TOLERANCE,
+    INFEASIBILITY_RADIUS,
+    MAX_EXCUSED_DESCENT,
+    MAX_ROUNDING_TOLERANCES,
+    OBJECTIVE_MISMATCH,
+    READING_ERROR,
+    ROUNDING,
+)
 
-#: The allowed duality gap is GAP·tolerance·(objective's size). It is above 1 because the gap adds
-#: up the errors of feasibility, of stationarity and of complementarity.
-GAP = 10.0
-#: Rounding excuses a gap of at most MAX_ROUNDING_TOLERANCES·tolerance·(objective's size). Without
-#: a cap, a huge point or huge multipliers would excuse any gap.
-MAX_ROUNDING_TOLERANCES = 100.0
-#: The largest (descent that errors in the data could explain)/(objective's size) that is left out
-#: of the gap. Far out on an unbounded ray that ratio is about 1, and the point must not pass.
-MAX_EXCUSED_DESCENT = 1e-2
-#: A proof of infeasibility must hold for x up to FAR units away, since units are only estimates.
-FAR = 1e3
 #: The step, in units, to the random point at which the form and the trees are compared. It leaves
 #: the zeros that could hide a wrong coefficient, and seldom leaves a domain.
 COMPARISON_STEP = 1e-2
-#: The relative difference allowed between the form's and the trees' objectives at the answer. It is
-#: loose, because they differ in which small entries they round to zero.
-OBJECTIVE_MISMATCH = 1e-4
-#: The relative error in the trees' leaves that may explain a difference at the random point. It is
-#: well above rounding, because the form multiplies and sums in another order.
-READING_ERROR = 1e3 * ROUNDING
 
 
 class Verdict(NamedTuple):
@@ -124,7 +117,7 @@ class Check:
         """Return whether the multipliers combine the constraints into one that no x meets."""
         form, multipliers = self._model.form, proof.multipliers()
         bound = dual_bound(form, proof.x, multipliers, None, proof.inputs)
-        margin = bound.constraints - FAR * bound.descent - bound.rounding
+        margin = bound.constraints - INFEASIBILITY_RADIUS * bound.descent - bound.rounding
         if not (margin > 0 and survives_balance(bound.blocks, proof.x, margin, form.precision)):
             return False
         near = self._random_point_near(proof.x)
@@ -167,9 +160,9 @@ class Check:
     def _allowed_gap(self, bound: Bound, size: float, slack: float) -> float:
         """Return a relative gap, plus a floor for an objective that vanishes, plus rounding."""
         tolerance, loss_size = self._tolerance, self._model.form.loss_size
-        relative = max(GAP * tolerance, slack) * size
+        relative = max(GAP_PER_TOLERANCE * tolerance, slack) * size
         # The floor shrinks with a small loss, which it would otherwise swamp.
-        floor = GAP * ABSOLUTE_SIZE_FLOOR * tolerance * min(loss_size or 1.0, 1.0)
+        floor = GAP_PER_TOLERANCE * ABSOLUTE_SIZE_FLOOR * tolerance * min(loss_size or 1.0, 1.0)
         rounding = min(bound.rounding, MAX_ROUNDING_TOLERANCES * tolerance * (size + loss_size))
         return relative + floor + rounding
 

@@ -31,7 +31,7 @@ from cvxpy import constraints as kinds
 from dccdf import cvxpy_api as api
 from dccdf.expressions import nodes
 from dccdf.linalg.affine import Affine, Matrix, assemble, selection, stack
-from dccdf.numerics import PRECISION, Array, dense
+from dccdf.numerics import Array, dense
 from dccdf.penalties.atom import SpectralAtom
 from dccdf.problem import rules
 from dccdf.problem.atoms import Atom, Norms
@@ -41,6 +41,7 @@ from dccdf.problem.reading.linear import Combination, LinearReader
 from dccdf.problem.reading.recognition import Recogniser
 from dccdf.problem.reading.reformulation import with_cheaper_atoms, without_max_or_abs
 from dccdf.problem.reading.variables import Layout
+from dccdf.tolerances import PRECISION
 
 
 class Link(NamedTuple):

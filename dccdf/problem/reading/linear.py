@@ -23,8 +23,9 @@ from dccdf.expressions import Evaluation, is_linear, numeric
 from dccdf.linalg.affine import Affine, Matrix, assemble, identity, product, scaled, selection
 from dccdf.linalg.implicit import Implicit
 from dccdf.linalg.indexing import flat_indices, summation
-from dccdf.numerics import ROUNDING, Array, flat
+from dccdf.numerics import Array, flat
 from dccdf.problem.reading.variables import Layout
+from dccdf.tolerances import ROUNDING
 
 #: Each of these atoms of z, as its coefficients on (Re z, Im z).
 _ON_REAL_PAIRS = {cp.real: (1, 0), cp.imag: (0, 1), cp.conj: (1, -1j)}

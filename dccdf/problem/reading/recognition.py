@@ -22,10 +22,8 @@ from dccdf.problem.atoms import Atom, Norms, SingularValues
 from dccdf.problem.composite import Composite, Cone
 from dccdf.problem.reading.linear import Combination, LinearReader
 from dccdf.problem.reading.reformulation import is_nonnegative_selection
+from dccdf.tolerances import MACHINE_ERROR
 
-#: The least λᵢ / λ₁ that counts in a quadratic form's matrix, scaled to a unit diagonal. Smaller
-#: eigenvalues are within the rounding error of the eigendecomposition.
-QUAD_FORM_RANK_TOLERANCE = 1e-14
 #: The largest side of a sparse, non-diagonal matrix in a quadratic form that is factorised. The
 #: factor is dense, so a larger matrix is left to CVXPY.
 MAX_SPARSE_QUAD_FORM_SIDE = 500
@@ -166,7 +164,7 @@ class Recogniser:
         else:  # on a unit diagonal, the rank does not depend on the scales of x's entries
             inverse_scale = 1 / positive(scale, np.inf)
             eigenvalues, vectors = np.linalg.eigh(scaled(dense(P), inverse_scale, inverse_scale))
-            kept = eigenvalues >= QUAD_FORM_RANK_TOLERANCE * eigenvalues[-1]
+            kept = eigenvalues >= MACHINE_ERROR * eigenvalues[-1]
             R = scaled(vectors.conj().T[kept], np.sqrt(eigenvalues[kept]), scale)
         rows = self._read(x).mapped(R)
         if x.is_complex() or matrix.is_complex():

@@ -18,12 +18,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dccdf.functions import SumOfSquares
-from dccdf.numerics import FEASIBLE, Array, positive
+from dccdf.numerics import Array, positive
 from dccdf.penalties.surrogates import TINY
 from dccdf.problem.atoms import Atom, Norms
 from dccdf.problem.form import Function
 from dccdf.problem.splitting.blocks import Block, Splitting
 from dccdf.problem.subproblem import Multipliers
+from dccdf.tolerances import FEASIBLE
 
 
 def form_multipliers(splitting: Splitting, u: Array, duals: Sequence[Array | None]) -> Multipliers:

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg as la
 from scipy.sparse.linalg import lsmr
 
-from dccdf.linalg.least_squares import ITERATIONS, SIGNIFICANT, System
-from dccdf.numerics import FEASIBLE, Array, dense
+from dccdf.linalg.least_squares import MAX_LSMR_ITERATIONS, System
+from dccdf.numerics import Array, dense
+from dccdf.tolerances import FEASIBLE, SIGNIFICANT_SINGULAR_VALUE
 
 
 class Ridge(Protocol):
@@ -31,7 +32,7 @@ class _Spectral:
         A, adjoint = system.A, system.adjoint
         is_wide = A.shape[0] <= A.shape[1]
         squares, vectors = la.eigh(dense(A @ adjoint if is_wide else adjoint @ A), driver="evd")
-        kept = squares > SIGNIFICANT**2 * squares[-1]
+        kept = squares > SIGNIFICANT_SINGULAR_VALUE**2 * squares[-1]
         self._squares, vectors = squares[kept], vectors[:, kept]
         self._columns = A.shape[1]
         # d = right · (left · e) / (S² + ρ). The factor S is in whichever has a product with A.
@@ -54,7 +55,7 @@ class _Iterative:
         self._leverages: dict[float, float] = {}
 
     def solve(self, e: Array, rho: float) -> Array:
-        return lsmr(self._A, e, np.sqrt(rho), FEASIBLE, FEASIBLE, maxiter=ITERATIONS)[0]
+        return lsmr(self._A, e, np.sqrt(rho), FEASIBLE, FEASIBLE, maxiter=MAX_LSMR_ITERATIONS)[0]
 
     def leverage(self, rho: float) -> float:
         """Estimate the trace from a vector of random signs, as Hutchinson does."""

@@ -21,9 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dccdf.linalg.least_squares import System
-from dccdf.numerics import FEASIBLE, Array
+from dccdf.numerics import Array
 from dccdf.selection.learning.ridge import Ridge, ridge_for
 from dccdf.selection.learning.shrinkage import Shrinkage
+from dccdf.tolerances import FEASIBLE
 
 #: VAMP's theory is for large matrices. With fewer rows, it stalls on some signals that ℓ1 recovers.
 FEW_ROWS = 128
