@@ -19,10 +19,12 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator
 
 import dccdf
-from benchmarks import general_dc
+from benchmarks import engine_models, general_dc
 from benchmarks.common import header, recovered, row, timed
 from dccdf.algorithms import dca
 from dccdf.algorithms.local_search.refit import Refit
+from dccdf.engines.admm.iteration import Iteration
+from dccdf.engines.semismooth.newton import DualNewton
 from dccdf.experiments import correlated, gaussian, oversampled_dct
 from tests.models import few_variables
 
@@ -245,6 +247,24 @@ def covers(first):
         yield minimised(L0(x), [B @ x >= 0.2 * B.sum(axis=1), x >= 0, x <= 1])
 
 
+def of_engine(name, first):
+    for make in engine_models.FAMILIES[name].values():
+        problem, options = make(np.random.default_rng(first))
+        yield scored(dccdf.solve(problem, **options))
+
+
+def active_set(first):
+    return of_engine("active_set", first)
+
+
+def semismooth(first):
+    return of_engine("semismooth", first)
+
+
+def admm(first):
+    return of_engine("admm", first)
+
+
 def returning(value):
     return lambda *args, **kwargs: value
 
@@ -255,6 +275,14 @@ def same_start(run, stage, start):
 
 def plain_anchors(form, stage):
     return dca.last_iterate
+
+
+def given_units(matrix, unit):
+    return unit.copy()
+
+
+def last_y(engine, objective):
+    return engine._y
 
 
 SEARCH = "algorithms.local_search"
@@ -302,7 +330,27 @@ SWITCHES = [
     (f"{SEARCH}.tabu_search.MAX_PATIENCE_MULTIPLE", 1, subsets),
     (f"{SEARCH}.tabu_search.MAX_REFITS", 30, robust_subsets),
     (f"{SEARCH}.lagrangian.RELATIVE_RIDGE", 0.0, robust_subsets),
-    ("engines.active_set.dual.WIDE", 1e9, coherent),
+    ("engines.fallbacks.BUDGET_FACTOR", np.inf, active_set),
+    ("engines.active_set.dual.WIDE", 1e9, active_set),
+    ("engines.active_set.engine._primal_max_support", returning(0), active_set),
+    ("engines.semismooth.program.BEND", 0.0, semismooth),
+    ("engines.semismooth.program._equilibrated", given_units, semismooth),
+    ("engines.semismooth.newton.INEXACT_STEP_TOL", 0.0, semismooth),
+    ("engines.semismooth.engine.SemismoothEngine._predicted_multipliers", last_y, semismooth),
+    ("engines.semismooth.engine._next_first_level", returning(1.0), semismooth),
+    ("engines.semismooth.engine.MAX_RETREATS", 0, semismooth),
+    ("engines.semismooth.engine.SMOOTH_LEVEL", 0.0, semismooth),
+    ("engines.semismooth.engine.MIN_SLOPE", 0.0, semismooth),
+    ("engines.admm.preconditioning.can_whiten", returning(False), admm),
+    ("engines.admm.iteration.CIRCLING", 0.0, admm),
+    ("engines.admm.iteration.RELAXATION", 1.0, admm),
+    ("engines.admm.iteration.RESTART_DECAY", 0.0, admm),
+    ("engines.admm.iteration.MAX_STEP_CHANGE", 1.0, admm),
+    ("engines.admm.answers.Answers.if_acceptable_and_not_last", returning(None), admm),
+    ("engines.admm.engine.ROUGH_DECAY", np.inf, admm),
+    ("engines.admm.engine._is_optimal", returning(False), admm),
+    ("engines.admm.engine.COLD_START_DISTANCE", np.inf, admm),
+    ("engines.admm.engine.MIN_SECONDS", 0.0, admm),
 ]
 
 
@@ -327,22 +375,38 @@ class Measurement(NamedTuple):
     scores: np.ndarray
     subproblems: np.ndarray
     refits: int
+    #: The iterations of ADMM, and the semismooth Newton steps.
+    steps: int
     seconds: float
 
 
+@contextmanager
+def counting(*methods):
+    """Yield a list that gets an item for each call of these methods, given by class and name."""
+    calls = []
+
+    def counted(method):
+        def call(*args, **kwargs):
+            calls.append(None)
+            return method(*args, **kwargs)
+
+        return call
+
+    with ExitStack() as stack:
+        for owner, name in methods:
+            stack.enter_context(patch.object(owner, name, counted(getattr(owner, name))))
+        yield calls
+
+
 def measured(family, firsts):
-    refit, refits = Refit.__call__, 0
-
-    def counted_refit(*args, **kwargs):
-        nonlocal refits
-        refits += 1
-        return refit(*args, **kwargs)
-
-    with patch.object(Refit, "__call__", counted_refit):
+    with (
+        counting((Refit, "__call__")) as refits,
+        counting((Iteration, "_apply_T"), (DualNewton, "_factorise")) as steps,
+    ):
         runs, seconds = timed(list, (run for first in firsts for run in family(first)))
     scores = [score if result.status == "converged" else np.inf for score, result in runs]
     subproblems = [result.n_iter for _, result in runs]
-    return Measurement(np.array(scores), np.array(subproblems), refits, seconds)
+    return Measurement(np.array(scores), np.array(subproblems), len(refits), len(steps), seconds)
 
 
 baseline = cache(measured)
@@ -359,6 +423,7 @@ def compared(new, old):
         np.count_nonzero(np.isinf(new.scores) & np.isfinite(old.scores)),
         f"{new.subproblems.sum() / old.subproblems.sum():.2f}",
         f"{new.refits / old.refits:.2f}" if old.refits else "",
+        f"{new.steps / old.steps:.2f}" if old.steps else "",
         f"{new.seconds / old.seconds:.2f}",
     )
 
@@ -372,7 +437,7 @@ def main():
     firsts = tuple(options.first_seed + 100 * batch for batch in range(options.batches))
     warnings.simplefilter("ignore")
     tallies = "problems", "changed", "worse", "better", "newly failed"
-    header("switch", "family", *tallies, "subproblems ×", "refits ×", "time ×")
+    header("switch", "family", *tallies, "subproblems ×", "refits ×", "steps ×", "time ×")
     for name, value, *families in SWITCHES:
         if options.only and not any(part in name for part in options.only):
             continue

@@ -9,7 +9,7 @@ from scipy.special import roots_legendre
 
 from dccdf.numerics import Array, norm_inf
 
-#: Bisection on the logarithm of a distance finds it to a few percent in so many steps.
+#: The steps of bisection on the logarithm of a distance, which find it to a few percent.
 _BISECTIONS = 10
 
 

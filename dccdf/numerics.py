@@ -43,6 +43,13 @@ def clip(values: Array, lower: Any, upper: Any) -> Array:
     return np.minimum(clipped, upper, out=clipped)
 
 
+def padded(values: Array, size: int, fill: float = 0.0) -> Array:
+    """Return the values, followed by `fill` up to this size."""
+    result = np.full(size, fill)
+    result[: values.size] = values
+    return result
+
+
 def svd(X: Array) -> tuple[Array, Array, Array]:
     """Return the thin decomposition. LAPACK's quicker driver can fail where the rank is low."""
     try:

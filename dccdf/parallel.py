@@ -9,7 +9,7 @@ from dccdf.extras import require
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-#: Tasks are sent in batches of this many a worker: enough to even out their lengths, and few
+#: Tasks are sent in batches of BATCH for each worker: enough to even out their lengths, and few
 #: enough that a caller who stops early wastes little.
 BATCH = 4
 

@@ -37,7 +37,7 @@ __all__ = [
     "success_curves",
 ]
 
-#: At this many points a jump looks vertical, and a corner sharp.
+#: The points of a curve, enough for a jump to look vertical and a corner sharp.
 POINTS = 1001
 #: By default t runs just past this quantile, but a heavy tail is cut at a few natural scales.
 QUANTILE, SCALES = 0.99, 4.0

@@ -1,6 +1,9 @@
-"""Every tolerance of the solvers and the check: when a number is zero, and when a method stops.
+"""The tolerances of the solvers and the check: when a number is zero, and when a method stops.
 
 Each is relative to the scale of the data, so that no result depends on the caller's units.
+
+The *form* is the problem as dccdf holds it, and the *trees* are the caller's CVXPY expressions. The
+*check* judges an answer by both. A *unit* is the typical size of an unknown.
 """
 
 # The data
@@ -37,7 +40,7 @@ MAX_EXCUSED_DESCENT = 1e-2
 #: The relative difference allowed between the form's and the trees' objectives at the answer. It is
 #: loose, because they differ in which small entries they round to zero.
 OBJECTIVE_MISMATCH = 1e-4
-#: The relative error in the trees' leaves that may explain a difference at the random point. It is
+#: The relative error in the trees' leaves that may explain a difference at a random point. It is
 #: well above rounding, because the form multiplies and sums in another order.
 READING_ERROR = 1e3 * ROUNDING
 #: The largest (rounding of a constraint)/(its penalty) at which the penalty can be judged. It
@@ -79,7 +82,7 @@ LEAST_SQUARES_TOLERANCE = 1e-5
 PROPAGATION_TOL = 1e-4
 #: The error of HiGHS's mixed-integer solutions, in units.
 SOLVER_NOISE = 1e-6
-#: The largest value that the elastic refit leaves to an entry that should be zero.
+#: The largest value that a steep ℓ1 cost leaves to an entry that should be zero.
 ELASTIC_REMNANT = 1e-5
 
 # Linear algebra
@@ -156,7 +159,8 @@ ROUGH_RESIDUAL_TOL = 1e-3
 NULL_SINGULAR_VALUE = 1e-13
 #: The same for an eigenvalue of a Gram matrix, or the squared length of an operator's row.
 NULL_EIGENVALUE = 1e-10
-#: Lanczos's method has found an invariant subspace, even of an operator in single precision.
+#: Lanczos's method ends at an off-diagonal entry below this, relative to the first diagonal one.
+#: That allows for an operator in single precision.
 LANCZOS_TOL = 1e-5
 
 # The conic engine

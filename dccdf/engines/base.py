@@ -5,12 +5,13 @@ other. Before it is made, it says whether it takes the problem, and what a subpr
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dccdf.functions import ConvexFunction
-from dccdf.numerics import Array
+from dccdf.numerics import Array, norm_inf
 from dccdf.problem.splitting.blocks import Splitting
+from dccdf.problem.splitting.multipliers import form_multipliers
 from dccdf.problem.subproblem import Majorant, Solution
 
 #: Why an engine that factorises its matrices refuses an operator.
@@ -98,6 +99,28 @@ def lacking(method: str, functions: Sequence[ConvexFunction]) -> str:
         if not function.has(method):
             return f"{function.description}, which has no {method}"
     return ""
+
+
+def solution_at(
+    subproblem: Splitting,
+    u: Array,
+    solver: str,
+    errors: Array,
+    duals: Callable[[], Sequence[Array | None]],
+    magnitudes: tuple[Array, ...] | None = None,
+) -> Solution:
+    """Return the answer u in the form's terms. `duals` computes the blocks' multipliers.
+
+    `errors` has each entry's error if u is of its typical size. They grow with a larger u.
+    """
+    centre, unit = subproblem.form.scaling
+    return Solution(
+        centre + u,
+        solver,
+        noise=errors * max(norm_inf(u / unit), 1.0),
+        multipliers=lambda: form_multipliers(subproblem, u, duals()),
+        magnitudes=magnitudes,
+    )
 
 
 def yield_if_over_budget(majorant: Majorant, seconds: float, x: Array | None = None) -> None:

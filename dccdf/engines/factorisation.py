@@ -25,17 +25,19 @@ def _cost(form: Form, filling: float) -> Cost:
 
     Factorising an m × n matrix, m ≤ n, takes about m·b² operations, where b is the width of its
     band. Nonzeros that are scattered fill the factor, b = m, once there are `filling` to a column.
+    Below that, b grows as their number to the power 1.5, which is a fit and no theorem.
     """
     operations = 0.0
     for rows in form.blocks:
         if rows.picks is None and rows.nonzeros:
             M = rows.matrix
+            # M.size counts what is stored, so for a sparse matrix its nonzeros.
             side, per_line = min(M.shape), M.size / max(M.shape)
             band = side * min(per_line / filling, 1) ** 1.5
-            if sp.issparse(M) and M.size > 1:
+            if sp.issparse(M) and M.size > 1:  # a row spans about its gaps times its nonzeros
                 band = min(band, np.mean(abs(np.diff(M.indices))) * per_line)
             operations += M.size * per_line + side * band**2
     nonzeros = sum(rows.nonzeros for rows in form.blocks)
-    lines = form.size + sum(map(len, form.blocks))
-    seconds = 1e-3 + 5e-6 * lines + 1e-6 * nonzeros + 3e-9 * operations
+    vector_entries = form.size + sum(map(len, form.blocks))
+    seconds = 1e-3 + 5e-6 * vector_entries + 1e-6 * nonzeros + 3e-9 * operations
     return Cost(seconds, BYTES_PER_NONZERO * nonzeros)

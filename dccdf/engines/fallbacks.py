@@ -4,6 +4,8 @@ An engine is passed over when it fails, when its answer is infeasible or fails t
 it is slow. One rule says what slow means. A subproblem has a *budget*, which is a multiple of what
 the next engine would take. An engine whose work cannot be foreseen counts it as it goes, and yields
 once the budget is spent. So a wrong choice costs only a bounded factor.
+
+An answer is then *polished*: what is zero within its error is set to zero exactly.
 """
 
 import time
@@ -73,7 +75,10 @@ class Fallbacks:
     def solve(
         self, majorant: Majorant, proves: Callable[[Solution], bool]
     ) -> tuple[Point, Solution]:
-        """Return the minimiser. An `InfeasibleError` is raised only if `proves` accepts it."""
+        """Return the minimiser, or raise `SolverError` if every engine fails.
+
+        An `InfeasibleError` is passed on if `proves` accepts its proof, or if two engines claim it.
+        """
         reasons, unproved_claims, self.abandoned = [], 0, []
         able = [fallback for fallback in self._chain if fallback.failures < MAX_FAILURES]
         for fallback in able or self._chain[-1:]:
@@ -99,7 +104,11 @@ class Fallbacks:
         raise SolverError("; ".join(dict.fromkeys(reasons)))
 
     def solve_stretched(self, majorant: Majorant, x: Array, units: Array) -> Solution | None:
-        """Solve through CVXPY, around x and in these larger units. Return None if that fails."""
+        """Solve through CVXPY, around x and in these larger units. Return None if that fails.
+
+        The check asks for this where a faint cost may have been overlooked. A model that CVXPY
+        cannot take then gets a `SolverError`.
+        """
         if not self._has_conic:
             raise SolverError("a linear cost is too faint for the first-order engine")
         engine = ConicEngine(self.form, self._settings, stretched(self.form, x, units))
@@ -128,7 +137,8 @@ class Fallbacks:
     def _attempt(self, fallback: _Fallback, majorant: Majorant) -> tuple[Point, Solution]:
         fallback.engine = fallback.engine or fallback.make()
         solution = fallback.engine.solve(replace(majorant, budget=fallback.budget))
-        # The polish can wait, unless the step may be the only one or a pole needs x's own zeros.
+        # The polish can wait, unless the step may be the only one, or a penalty is infinitely steep
+        # at 0 and so needs the zeros in x itself.
         can_wait = majorant.rough or (majorant.anchor is not None and not self.form.has_poles)
         if can_wait and solution.magnitudes is not None:
             point = self._unpolished(solution)

@@ -77,7 +77,7 @@ class ProximalNewtonEngine(Specialist):
                 return solution
             for length in STEP_LENGTHS:  # Armijo's rule
                 new_value = objective(x + length * step)
-                if new_value <= value - length * decrement / 4:
+                if np.isfinite(new_value) and new_value <= value - length * decrement / 4:
                     x, value = x + length * step, new_value
                     break
             else:

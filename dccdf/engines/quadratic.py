@@ -2,8 +2,10 @@
 
     minimise  ½‖fit(v)‖² + qᵀv + Σ wⱼ|vⱼ|  subject to  equalities, inequalities and bounds.
 
-v holds u in the form's units, and then the unknowns h of each block's `QuadraticForm`, scaled to
-the size 1 too. Only the weights w change from one subproblem to the next.
+The splitting is f(u) + Σ gᵢ(Kᵢu + cᵢ), with a *block* for each gᵢ. v holds u/unit, where `unit` is
+each entry's typical size. Then come the auxiliary unknowns h of the blocks' `QuadraticForm`s, which
+ℓ1, Huber and hinge terms need. Those, and the constraints, are divided by their *reach*: how far a
+row moves when u moves by its units. Only the weights w change from one subproblem to the next.
 """
 
 from collections.abc import Callable
@@ -13,14 +15,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dccdf.engines.base import OPERATOR_REFUSAL, Settings, lacking
+from dccdf.engines.base import OPERATOR_REFUSAL, Settings, lacking, solution_at
 from dccdf.functions import Ball, Nonpositive, Zero
 from dccdf.functions.base import PerEntry
 from dccdf.linalg.affine import Affine, assemble, scaled, selection, stack
-from dccdf.numerics import Array, norm_inf, positive
+from dccdf.numerics import Array, padded, positive
 from dccdf.problem.splitting.blocks import Block, Splitting
-from dccdf.problem.splitting.multipliers import form_multipliers
-from dccdf.problem.subproblem import Multipliers, Solution
+from dccdf.problem.subproblem import Solution
 
 
 class Shape(NamedTuple):
@@ -85,7 +86,7 @@ class QuadraticProgram:
     def __init__(self, splitting: Splitting) -> None:
         self._splitting, self._unit = splitting, splitting.form.scaling.unit
         self.size = shape_of(splitting).columns
-        self.q = self._padded(self._unit * splitting.cost, 0.0)
+        self.q = padded(self._unit * splitting.cost, self.size)
         #: The parts of the fit.
         self.squares: list[Affine] = []
         self._equalities: list[_Constraints] = []
@@ -105,10 +106,9 @@ class QuadraticProgram:
             equalities.append(self._distances(splitting.lower / self._unit, is_fixed + 0.0))
         self.equalities = stack(equalities, self.size)
         self.inequalities = stack([each.rows for each in self._inequalities], self.size)
-        self.lower = self._padded(
-            np.where(is_fixed, -np.inf, splitting.lower / self._unit), -np.inf
-        )
-        self.upper = self._padded(np.where(is_fixed, np.inf, splitting.upper / self._unit), np.inf)
+        lower = np.where(is_fixed, -np.inf, splitting.lower / self._unit)
+        upper = np.where(is_fixed, np.inf, splitting.upper / self._unit)
+        self.lower, self.upper = padded(lower, self.size, -np.inf), padded(upper, self.size, np.inf)
 
     @cached_property
     def fit(self) -> Affine:
@@ -125,7 +125,7 @@ class QuadraticProgram:
 
     def weights(self, subproblem: Splitting) -> Array:
         """Return the weights w of one subproblem."""
-        weights = self._padded(subproblem.l1_weights * self._unit, 0.0)
+        weights = padded(subproblem.l1_weights * self._unit, self.size)
         for index, (columns, units) in self._auxiliary.items():
             weights[columns] = subproblem.blocks[index].function.quadratic_form().absolute * units
         return weights
@@ -148,23 +148,18 @@ class QuadraticProgram:
             subproblem.blocks[index]: units * v[columns]
             for index, (columns, units) in self._auxiliary.items()
         }
-        return Solution(
-            subproblem.form.scaling.centre + u,
-            solver,
-            noise=noise * max(norm_inf(u / self._unit), 1.0) * self._unit,
-            multipliers=partial(self._multipliers, subproblem, u, duals),
-            magnitudes=subproblem.magnitudes(u, copies),
-        )
+        block_duals = partial(self._block_duals, duals)
+        magnitudes = subproblem.magnitudes(u, copies)
+        return solution_at(subproblem, u, solver, noise * self._unit, block_duals, magnitudes)
 
-    def _multipliers(
-        self, subproblem: Splitting, u: Array, duals: Callable[[], Duals]
-    ) -> Multipliers:
+    def _block_duals(self, duals: Callable[[], Duals]) -> list[Array | None]:
+        """Return each block's multipliers, or None where they are its gradient."""
         equalities, inequalities, ball = duals()
         known = dict.fromkeys(self._splitting.blocks_of(Ball), ball)
         for constraints, y in ((self._equalities, equalities), (self._inequalities, inequalities)):
             for block, rows, factors in constraints:
                 known[block], y = factors * y[: len(rows)], y[len(rows) :]
-        return form_multipliers(subproblem, u, [known.get(b) for b in self._splitting.blocks])
+        return [known.get(block) for block in self._splitting.blocks]
 
     def _add(self, index: int, block: Block) -> None:
         rows, function = block.rows, block.function
@@ -211,11 +206,6 @@ class QuadraticProgram:
         entries = np.flatnonzero(squared_factors)
         factors = np.sqrt(squared_factors[entries])
         return Affine(selection(entries, self.size, factors), -factors * targets[entries])
-
-    def _padded(self, of_u: Array, of_h: float) -> Array:
-        values = np.full(self.size, of_h)
-        values[: of_u.size] = of_u
-        return values
 
 
 def _is_fixed(splitting: Splitting) -> Array:

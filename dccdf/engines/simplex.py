@@ -27,7 +27,7 @@ from dccdf.tolerances import NEGLIGIBLE_VIOLATION, VERTEX_NOISE
 
 #: With more equalities, a cold solve can take minutes.
 MAX_EQUALITIES = 600
-#: With more columns too.
+#: More columns also make a cold solve too slow.
 MAX_COLUMNS = 10_000
 #: The limit on pivots is MAX_PIVOTS·(rows + columns). A solve that passes it is cycling.
 MAX_PIVOTS = 10

@@ -28,10 +28,13 @@ from dccdf.recovery.problem import Constraints, checked_penalty
 #: ridge, for weak or correlated ones. A scale is a multiple of the coefficient with which one
 #: typical feature would span y, and a ridge is one of that feature's curvature.
 CANDIDATES = ((0.03, 0.0), (0.08, 0.3))
-#: The grid's end is sought on the first folds that hold out so many rows. It is where the held-out
-#: loss has risen by this share, or where there are this many features for each row.
-PILOT_ROWS, RISEN, SATURATED = 100, 0.05, 0.75
-#: With a ridge, that many more features can still be estimated.
+#: The grid's end is sought on the first folds, which together hold out PILOT_ROWS rows.
+PILOT_ROWS = 100
+#: It is where the held-out loss has risen by RISEN times its least value.
+RISEN = 0.05
+#: Or else it is where the features that are selected number SATURATED times the rows.
+SATURATED = 0.75
+#: The factor on that number with a ridge, under which more features can still be estimated.
 WITH_RIDGE = 2.5
 RULES = ("min", "1se", "sparse")
 #: Under "sparse", each feature has to lower the held-out loss by the first share over the number of

@@ -26,10 +26,12 @@ from dccdf.recovery.problem import Constraints, checked_constraints
 
 #: The length of an automatic grid: neighbours differ by a quarter in the size that gets in.
 N_ALPHAS = 30
-#: Along a path, a cold solve is made at every so many alphas, and at the next while it is lower.
+#: Along a path, a cold solve is made at one alpha in COLD, and at the next while it is lower.
 COLD = 4
-#: A fold makes fewer, and only if a step takes less than so many seconds.
-FOLD_COLD, CHEAP = 10, 1e-3
+#: A fold makes one in FOLD_COLD.
+FOLD_COLD = 10
+#: It makes none if a step takes more nominal seconds than CHEAP.
+CHEAP = 1e-3
 
 
 class Fitted(NamedTuple):

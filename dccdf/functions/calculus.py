@@ -1,4 +1,7 @@
-"""Make new convex functions from others: by scaling the argument, and by adding them up."""
+"""Make new convex functions from others: by scaling the argument, and by adding them up.
+
+An engine builds these from a splitting's functions, and gives their groups equal steps itself.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

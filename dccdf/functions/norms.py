@@ -74,5 +74,6 @@ class Radial(ConvexFunction):
 
 def of_lengths(surrogate: Surrogate, group: int) -> ConvexFunction:
     """Return Σ S(‖vₖ‖), as an ℓ1 norm if it is one."""
-    is_linear = surrogate.curvature is None and surrogate.gain is None and not surrogate.hinges
-    return Absolute(surrogate.slope) if is_linear and group == 1 else Radial(surrogate, group)
+    if surrogate.is_linear and group == 1:
+        return Absolute(surrogate.slope)
+    return Radial(surrogate, group)

@@ -104,7 +104,7 @@ class Banded(NormalEquations):
         counts = np.append(column_counts(A), np.ones(slacks, dtype=int))
         is_long = counts[:n] > self.longest
         self._long_columns = np.flatnonzero(is_long)
-        counts[self._long_columns] = LONG  # so that a group with such a column is long
+        counts[self._long_columns] = LONG + 1  # so that a group with such a column is long
         self._is_long_group = [counts[entries].sum(axis=1) > LONG for entries in groups]
         short_groups = [g[~is_long] for g, is_long in zip(groups, self._is_long_group, strict=True)]
         slack_columns = selection(np.arange(m - slacks, m), m, -1.0)
@@ -196,7 +196,7 @@ def _band_structure(columns: sp.csr_array, groups: list[Array]) -> tuple[Array, 
 
 
 def column_counts(A: Matrix) -> Any:
-    """Return the number of entries in each column."""
+    """Return the number of entries in each column of a dense or a CSR array."""
     if sp.issparse(A):
         return np.bincount(A.indices, minlength=A.shape[1])
     return np.count_nonzero(A, axis=0)

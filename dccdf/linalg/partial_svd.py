@@ -27,11 +27,8 @@ class PartialSvd:
 
     def __init__(self) -> None:
         self._basis: Array | None = None
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the next call will be a full decomposition."""
-        return self._basis is None
+        #: Whether the last call was a full decomposition.
+        self.was_full = True
 
     def reset(self) -> None:
         """Make the next call a full decomposition."""
@@ -43,7 +40,8 @@ class PartialSvd:
             left, values, right = self._decomposed(X)
             rank = int(np.count_nonzero(values > thresholds[: values.size]))
             count = int(OVERSAMPLING_FACTOR * rank) + OVERSAMPLING
-            if self.is_exact or rank + OVERSAMPLING / 2 < values.size:
+            self.was_full = self._basis is None
+            if self.was_full or rank + OVERSAMPLING / 2 < values.size:
                 break
             # Nearly all are above their thresholds, so the subspace may have missed some.
             self._follow(right, count + OVERSAMPLING, min(X.shape))

@@ -39,6 +39,10 @@ class Surrogate:
     power: float = 1.0
     pull: Array | None = None
 
+    @property
+    def is_linear(self) -> bool:
+        return self.curvature is None and self.gain is None and not self.hinges
+
     def __call__(self, t: Array) -> Array:
         """Return S(t)."""
         value = self.slope * t

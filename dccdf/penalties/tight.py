@@ -17,7 +17,7 @@ from dccdf.penalties.base import Penalty
 from dccdf.penalties.checks import Array
 from dccdf.penalties.density_table import MARGIN, SECANT_SPAN, tabulate_density
 
-# Entries are compared with nodes in blocks of this many pairs, which stay in the CPU's cache.
+# Entries are compared with nodes in blocks of BLOCK pairs, which stay in the CPU's cache.
 BLOCK = 2**14
 
 

@@ -1,6 +1,6 @@
 """Atoms: the nonlinear parts of a problem, each a convex or concave function of affine *inputs*.
 
-An atom can give its value, its Jacobian and its size, and can write itself as a CVXPY expression.
+An atom gives its value, its Jacobian and its magnitude, and can write itself in CVXPY.
 This module has the two that carry sparsity: the lengths of groups, and singular values. Any other
 is a `Composite`, which keeps the caller's own CVXPY tree.
 """
@@ -62,7 +62,7 @@ class Atom(ABC):
         return None if jacobian is None else product(jacobian, self.inputs.matrix)
 
     def pooled(self, sizes: Array) -> Array:
-        """Return for each input the largest size among those that the atom mixes it with."""
+        """Given a magnitude for each input, return the largest of those that it is mixed with."""
         return np.full(sizes.size, norm_inf(sizes))
 
     def limited(self, v: Array, reach: Array) -> Array:

@@ -20,7 +20,7 @@ from dccdf.pickling.fields import Stored
 from dccdf.recovery.ebic import extended_bic
 from dccdf.recovery.problem import Constraints, Recovery, result_with_x
 
-#: An operator with up to this many entries, or 8 MB, is read into a matrix.
+#: An operator with up to SMALL_OPERATOR entries, or 8 MB, is read into a matrix.
 SMALL_OPERATOR = 1e6
 _OWN_OPTIONS = ("penalty", "lams", "n_lams", "min_ratio", "constraints", "weights", "cold_starts")
 

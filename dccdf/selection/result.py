@@ -10,7 +10,7 @@ from dccdf.penalties import L1, Penalty
 from dccdf.pickling.fields import Stored
 from dccdf.tables import markdown
 
-#: A printed table has this many candidates, and ℓ1.
+#: The number of candidates in a printed table, besides ℓ1.
 SHOWN = 6
 
 #: Penalties, each with what it is called.

@@ -16,16 +16,16 @@ from dccdf.pickling.fields import Stored
 from dccdf.recovery.problem import Recovery
 from dccdf.tolerances import ROUGH_TOL
 
-#: A fold is one row in so many. Holding out more would favour what suits fewer measurements.
+#: A fold is one row in FOLDS. Holding out more would favour what suits fewer measurements.
 FOLDS = 10
-#: Folds are added until they hold this many rows, which tells scores apart to about 0.3 dB. One
+#: Folds are added until they hold ROWS rows, which tells scores apart to about 0.3 dB. One
 #: fold needs no more than twice as many.
 ROWS = 160
 #: A comparison goes on until FIRST_ROWS rows have been held out, or all of them.
 FIRST_ROWS = 32
 #: An error this small, relative to the data, is exact. Such scores tie, at 120 dB.
 EXACT = 1e-6
-#: A scale that suits signals this many times larger or smaller does not suit the real one.
+#: A scale that suits signals UNLIKE times larger or smaller does not suit the real one.
 UNLIKE = 10.0
 DECIBELS = 10 / np.log(10)
 

@@ -8,7 +8,7 @@ from dccdf.penalties.checks import EPS, Array
 #: A factorisation is exact for a matrix within this much of the given one, relative to its norm
 #: and per row or column. It is eight times what `numpy.linalg.matrix_rank` allows.
 ROUNDING = 8 * EPS
-#: Entries below this share of the largest may be a solver's error, so they are tried as zeros.
+#: Entries below NEGLIGIBLE·(the largest) may be a solver's error, so they are tried as zeros.
 NEGLIGIBLE = 1e-8
 
 

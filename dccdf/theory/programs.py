@@ -12,7 +12,7 @@ _OPTIONS = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
 }
-#: A program costs no less than one with this many entries, because of the fixed cost of a call.
+#: A program costs no less than one with LEAST_ENTRIES entries, for a call has a fixed cost.
 LEAST_ENTRIES = 4096
 
 

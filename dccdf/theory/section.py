@@ -19,7 +19,7 @@ from dccdf.theory.subsets import find_circuits, subset_excess
 BUDGET = 2**28
 #: Bounds this close, relatively, differ only by their allowance for rounding.
 AGREEMENT = 1e-6
-#: The search runs from this many of the best vertices. Later ones seldom end any lower.
+#: The search runs from the STARTS best vertices. Later ones seldom end any lower.
 STARTS = 8
 #: The search keeps q in this range, beyond which CVXPY rounds it to 1 or its powers underflow.
 SEARCHED = (1.05, 32.0)

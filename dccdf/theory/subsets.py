@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from dccdf.penalties.checks import Array
 from dccdf.theory.kernel import Kernel
 
-#: This many small singular value decompositions take several seconds.
+#: The limit on small singular value decompositions, which then take several seconds.
 MAX_SUBSETS = 200_000
-#: So do this many operations, which is the tighter limit for larger decompositions.
+#: The limit on their operations, which is the tighter one for larger decompositions.
 MAX_OPERATIONS = 10**9
-#: Matrices are decomposed in batches of about this many entries, to bound the memory.
+#: Matrices are decomposed in batches of about BATCH entries, to bound the memory.
 BATCH = 2**20
 
 

@@ -8,7 +8,7 @@ from dccdf.penalties.checks import Array
 from dccdf.theory.kernel import Kernel
 from dccdf.theory.origin import origin_of
 
-#: J(v_S) must lead by this share of J(v), far above F's rounding. Unless F starts as an exact
+#: J(v_S) must lead by MARGIN·J(v), far above F's rounding. Unless F starts as an exact
 #: power, sides that only approach each other as v shrinks would otherwise pass for a tie.
 MARGIN = 1e-11
 

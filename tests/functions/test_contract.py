@@ -265,4 +265,4 @@ def test_partial_thresholding_follows_a_rank_that_grows(imaginary):
         for _ in range(6):
             found = norm.prox(as_vector(U * values @ V.T), 1.0)
         close(as_matrix(found, shape), U * np.maximum(values - 1, 0) @ V.T, 1e-9)
-    assert not norm.decomposition.is_exact
+    assert not norm.decomposition.was_full

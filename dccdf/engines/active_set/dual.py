@@ -114,8 +114,9 @@ class DualActiveSet:
         self._is_working = np.full(size, size <= WIDE * max(self._d.size, 30))
         self._daqp: daqp.Model | None = None
         self._deadline = np.inf
-        #: The nominal seconds spent under inequalities since the last answer. No cost foresees
-        #: them: rows that are nearly parallel keep joining, and a simplex method suits those.
+        #: The nominal seconds spent with inequalities in M, since the last answer. The engine's
+        #: cost leaves them out, so they count against its budget. They mount up where many rows are
+        #: nearly parallel, which suits a simplex method.
         self._unforeseen_seconds = 0.0
         if self._q.any():  # without its inequalities the lasso may be unbounded
             self._join(np.arange(h.size))
@@ -148,7 +149,7 @@ class DualActiveSet:
 
     def _method_of_multipliers(self, w: Array, majorant: Majorant) -> Array:
         largest = max(norm_inf(w), norm_inf(self._q))
-        if self._fit_rows:
+        if self._fit_rows:  # the largest weight is the lasso's λ
             lam = self._divisor = min(max(largest, MIN_LAMBDA), 1.0)
         else:  # the objective's scale is free, so λ only sets the length of a round's step
             lam, self._divisor = COLD_LAMBDA, largest or 1.0
@@ -176,7 +177,7 @@ class DualActiveSet:
 
     def _round(self, w: Array, q: Array, lam: float) -> Array:
         """Solve the dual once, around the last u, and return z."""
-        w = np.maximum(w, DAQP_TOL)  # it takes closer bounds for an equality, and never lets go
+        w = np.maximum(w, DAQP_TOL)  # DAQP would take closer bounds for a lasting equality
         upper = np.where(self._lasso.nonpositive, _INFINITY, q + w)
         lower = np.where(self._lasso.nonnegative, -_INFINITY, q - w)
         cost = -self._d / lam

@@ -42,6 +42,7 @@ class NoiseBall:
         The residual may fall short of the radius by `PRECISION` of it, and never exceeds it.
         """
         fit, radius = self._fit, self._radius
+        # About the λ at which the solution becomes zero:
         scale = max(float(np.linalg.norm(fit.offset)), radius)
         scale /= norm_inf(weights / lengths(fit.matrix, axis=0)) or 1.0
         level, last_level, last_residual = self._level, 0.0, 0.0

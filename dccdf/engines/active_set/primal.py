@@ -7,7 +7,7 @@ With the support S and its signs s fixed, the minimiser solves a linear system o
     (MₛᵀMₛ)·zₛ = Mₛᵀd − qₛ − wₛ·s.
 
 Entries leave as they cross zero on the way there, and join where the gradient exceeds their weight.
-So the work hardly grows with the rows, as the dual method's does, and a ridge costs nothing.
+Unlike the dual method's, its work hardly grows with the rows, and a ridge costs it nothing.
 
 M. Osborne, B. Presnell and B. Turlach (2000), A new approach to variable selection in least squares
 problems.

@@ -1,7 +1,15 @@
 """Turn ADMM's iterate into an answer, and judge one that is short of full accuracy.
 
 A first-order method may need far too long for nine digits. So an iterate is also measured as the
-check will measure it, by its violations and its duality gap, and is returned once it would pass.
+final *check* will measure it, and is returned once it would pass. That asks for
+
+    relative violation ≤ tolerance,    gap ≤ GAP_PER_TOLERANCE · tolerance · (the objective's size).
+
+`dual_bound` gives the gap's parts, for the Lagrangian L of the iterate's multipliers:
+gap = |multipliers · constraints' values| + (how far L can still descend) − rounding.
+
+The *polish* that follows sets to zero whatever is below an answer's `noise`. A penalty with a
+*pole*, an infinite slope at 0, needs such exact zeros. A `unit` is an entry's typical size.
 """
 
 from dataclasses import replace
@@ -11,13 +19,14 @@ from typing import Any
 import numpy as np
 
 from dccdf.engines.admm.iteration import Iteration
+from dccdf.engines.base import solution_at
 from dccdf.functions import NuclearNorm
 from dccdf.linalg.groups import per_entry
 from dccdf.numerics import Array, norm_inf, positive
 from dccdf.problem.check.duality import dual_bound
 from dccdf.problem.form import Form, Point
 from dccdf.problem.splitting.blocks import Splitting
-from dccdf.problem.splitting.multipliers import constraint_multipliers, form_multipliers
+from dccdf.problem.splitting.multipliers import constraint_multipliers
 from dccdf.problem.subproblem import Accuracy, Majorant, Solution
 from dccdf.tolerances import GAP_PER_TOLERANCE, INFEASIBILITY_RADIUS
 
@@ -27,12 +36,13 @@ ERROR_PER_RESIDUAL = 15.0
 #: An answer may use CHECK_MARGIN times the violation and the gap that the check allows. The polish
 #: needs the rest.
 CHECK_MARGIN = 0.5
-#: Where accuracy is cheap, more is asked: after k iterations, only max(k/PATIENCE, 0.1) of that.
+#: Where accuracy is cheap, more is asked. After k iterations, that margin is multiplied by
+#: clip(k/PATIENCE, 0.1, 1).
 PATIENCE = 1000
 
 
 class Answers:
-    """Reads them off an iteration, for one subproblem."""
+    """Reads answers off an iteration, for one subproblem."""
 
     def __init__(self, subproblem: Splitting, iteration: Iteration, majorant: Majorant) -> None:
         self._subproblem, self._iteration, self._majorant = subproblem, iteration, majorant
@@ -44,19 +54,16 @@ class Answers:
 
     def solution(self, residual: float) -> Solution:
         """Return the iterate, with the error that a residual implies."""
-        u, unit = self._iteration.u.copy(), self._form.scaling.unit
-        multipliers = partial(self._multipliers, u, self._iteration.duals)
-        noise = ERROR_PER_RESIDUAL * residual * max(norm_inf(u / unit), 1.0)
-        return Solution(self.x, NAME, noise * unit, multipliers)
+        duals = partial(self._unwhitened, self._iteration.duals)
+        errors = ERROR_PER_RESIDUAL * residual * self._form.scaling.unit
+        return solution_at(self._subproblem, self._iteration.u.copy(), NAME, errors, duals)
 
     def estimate(self, residual: float) -> Solution:
         """Return a point on the way, with each penalty's magnitudes as its prox leaves them."""
         solution, inputs = self.solution(residual), self._thresholded_inputs()
-        blocks = self._subproblem.direct + self._subproblem.blocks
-        functions = {block.source: block.function for block in blocks}
         magnitudes = []
         for atom in (term.argument for term in self._form.terms):
-            function = functions[atom]
+            function = self._subproblem.function_of[atom]
             if isinstance(function, NuclearNorm):
                 magnitudes.append(function.last_values)
             else:
@@ -85,7 +92,11 @@ class Answers:
         return self._if_acceptable(point, residual, count)
 
     def proof_of_infeasibility(self) -> Solution | None:
-        """Return one, if found. Where no point is feasible, the multipliers drift along it."""
+        """Return multipliers y that show the constraints to have no solution, if there are any yet.
+
+        Where no point is feasible, ADMM's multipliers drift for ever along such a y. By Farkas's
+        lemma it is a proof if y · (the constraints' values) is positive, and no x can lower that.
+        """
         form, x = self._form, self.x
         drifts = self._unwhitened(self._iteration.drifts)
         multipliers = constraint_multipliers(self._subproblem, self._iteration.u, drifts)
@@ -108,7 +119,7 @@ class Answers:
                 misses = (atom.inputs(point.x) - v) / positive(atom.inputs.reach(unit))
                 noise = max(noise, 2 * norm_inf(misses))
         violation = max(point.violation, noise)
-        if form.is_large:  # its tolerance, taken of a ball's terms, might exceed the radius
+        if form.is_large:  # its loose tolerance, relative to the data, may exceed a ball's radius
             levels = positive(-form.convex.affine.offset, np.inf)
             violation = max(
                 violation,
@@ -131,7 +142,7 @@ class Answers:
         return abs(point.loss) + sum(term.weights @ term.penalty.cdf(t) for term, t in pairs)
 
     def _thresholded_inputs(self) -> dict[Any, Array]:
-        """Return those of each penalty on a linear map as its prox leaves them, with true zeros."""
+        """Return the inputs of each penalty on a linear map, as its prox leaves them."""
         iteration, inputs = self._iteration, {}
         arguments = {term.argument for term in self._form.terms}
         for block, y, sigma in zip(
@@ -141,9 +152,6 @@ class Answers:
                 v = block.rows(iteration.u) + y / sigma
                 inputs[block.source] = block.function.prox(v, 1 / sigma)
         return inputs
-
-    def _multipliers(self, u: Array, duals: list[Array]) -> dict[Any, Array]:
-        return form_multipliers(self._subproblem, u, self._unwhitened(duals))
 
     def _unwhitened(self, duals: list[Array]) -> list[Array]:
         return [block.unwhiten(y) for block, y in zip(self._iteration.blocks, duals, strict=True)]

@@ -27,8 +27,8 @@ def cost(splitting: Splitting) -> Cost:
     iterations = LASSO_ITERATIONS if _is_like_lasso(splitting) else OTHER_ITERATIONS
     if any(block.rows.picks is None for block in splitting.blocks_of(Nonpositive)):
         iterations *= CONSTRAINED_FACTOR
-    lines = form.size + sum(map(len, form.blocks))
-    memory = 200.0 * lines + 40.0 * sum(rows.nonzeros for rows in form.blocks)
+    vector_entries = form.size + sum(map(len, form.blocks))
+    memory = 200.0 * vector_entries + 40.0 * sum(rows.nonzeros for rows in form.blocks)
     return Cost(iterations * iteration_seconds(splitting), memory)
 
 

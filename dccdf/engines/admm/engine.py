@@ -5,7 +5,10 @@
 - A *rough* one only leads to the next stage of continuation. It gets a few dozen iterations, and
   the answer is an estimate.
 - Any other is iterated until the residual reaches the data's precision. If that is too far off, or
-  DCA will take another step anyway, the engine settles for a point that would pass the check.
+  DCA will take another step anyway, the engine settles for a point that would pass the *check*,
+  the test of feasibility and of the duality gap that every final answer has to pass.
+
+The *anchor* is DCA's last iterate, at which the subproblem touches the objective.
 """
 
 import time
@@ -27,7 +30,7 @@ from dccdf.engines.base import (
 )
 from dccdf.functions import NuclearNorm
 from dccdf.numerics import norm_inf
-from dccdf.problem.form import Form
+from dccdf.problem.form import Form, Point
 from dccdf.problem.splitting.blocks import Splitting
 from dccdf.problem.subproblem import Majorant, Solution
 from dccdf.tolerances import GAP_PER_TOLERANCE, ROUGH_RESIDUAL_TOL
@@ -40,7 +43,8 @@ MAX_ROUGH_ITERATIONS = 60
 ROUGH_DECAY = 0.2
 #: The iterations between two measurements of the residual, each of which costs about half of one.
 STRIDE = 5
-#: A review costs tens of iterations. After k of them, the next is max(REVIEW_INTERVAL, k/6) later.
+#: A *review* tests the gap and looks for a proof of infeasibility, which costs tens of iterations.
+#: After iteration k, the next comes max(REVIEW_INTERVAL, k/6) later.
 REVIEW_INTERVAL = 30
 #: Full accuracy is too far off if it needs over AFFORDABLE_ITERATIONS more, and they would take
 #: over AFFORDABLE_SECONDS.
@@ -74,14 +78,15 @@ class AdmmEngine(Specialist):
         #: The residual that counts as full accuracy.
         self._target = self._form.precision / (1 if self._form.is_large else 10)
         self._iteration: Iteration | None = None
-        self._energy = 0.0
+        #: The size of the last subproblem's penalties, which the step sizes follow.
+        self._scale = 0.0
 
     def solve(self, majorant: Majorant) -> Solution:
         form, anchor = self._form, majorant.anchor
         if proof := proof_by_bounds(form):
             raise InfeasibleError(proof)
-        if anchor is not None and _is_anchor_optimal(form, majorant):
-            return Solution(anchor.x, self.name, 0 * anchor.x, dict)
+        if anchor is not None and _is_optimal(anchor, form, majorant):
+            return Solution(anchor.x, self.name, 0 * anchor.x, multipliers=dict)  # all are zero
         subproblem = self._splitting.at(majorant)
         iteration = self._begin(subproblem, majorant)
         answers = Answers(subproblem, iteration, majorant)
@@ -93,24 +98,24 @@ class AdmmEngine(Specialist):
     def _begin(self, subproblem: Splitting, majorant: Majorant) -> Iteration:
         """Return the iteration, set to a subproblem. It is warm unless the anchor is elsewhere."""
         form, anchor, iteration = self._form, majorant.anchor, self._iteration
-        energy = _penalty_size(form, majorant) / FIRST_SHRINKAGE
+        scale = _penalty_size(form, majorant) / FIRST_SHRINKAGE
         u = np.zeros(form.size) if anchor is None else anchor.x - form.scaling.centre
         if iteration is None or (
             anchor is not None and norm_inf(u - iteration.u) > COLD_START_DISTANCE * norm_inf(u)
         ):
-            iteration = Iteration(subproblem, self._blocks, energy, u)
+            iteration = Iteration(subproblem, self._blocks, scale, u)
         else:
-            iteration.begin(subproblem, energy / self._energy)
-        self._iteration, self._energy = iteration, energy
+            iteration.begin(subproblem, scale / self._scale)
+        self._iteration, self._scale = iteration, scale
         return iteration
 
     def _solve_roughly(
         self, iteration: Iteration, answers: Answers, majorant: Majorant
     ) -> Solution:
-        first = self._advance(iteration, 1)
+        first = self._advance(iteration, 1)  # which counts towards the first stride
         target = np.clip(ROUGH_DECAY * first, self._target, ROUGH_RESIDUAL_TOL)
         for count in range(STRIDE, MAX_ROUGH_ITERATIONS + 1, STRIDE):
-            residual = self._advance(iteration, STRIDE - (count == STRIDE))
+            residual = self._advance(iteration, STRIDE if count > STRIDE else STRIDE - 1)
             majorant.watch(answers.x, None)
             is_last = residual <= target or count == MAX_ROUGH_ITERATIONS
             if is_last or iteration.is_restart_due(count):
@@ -127,10 +132,10 @@ class AdmmEngine(Specialist):
             iteration.is_averaging = True  # which alone is sure to converge at a rate
             residual = self._advance(iteration, STRIDE)
             residuals.append(residual)
-            majorant.watch(answers.x, np.log(residual) / np.log(self._target))
+            majorant.watch(answers.x, min(max(np.log(residual) / np.log(self._target), 0.0), 1.0))
             if residual <= self._target and self._holds_under_full_svd(iteration):
                 return answers.solution(self._target)
-            if time.time() > majorant.deadline:
+            if time.time() > majorant.deadline:  # with no error given, the point is not polished
                 return replace(answers.solution(0.0), is_complete=False)
             yield_if_over_budget(majorant, count * self._seconds, answers.x)
 
@@ -161,7 +166,7 @@ class AdmmEngine(Specialist):
     def _holds_under_full_svd(self, iteration: Iteration) -> bool:
         """Return whether the point stays where it is, once no singular value can be missed."""
         norms = [g for g in self._splitting.functions if isinstance(g, NuclearNorm)]
-        if all(norm.decomposition.is_exact for norm in norms):
+        if all(norm.decomposition.was_full for norm in norms):
             return True
         for norm in norms:
             norm.decomposition.reset()
@@ -178,10 +183,9 @@ class AdmmEngine(Specialist):
         return not rate * affordable > np.log(residuals[-1] / self._target)
 
 
-def _is_anchor_optimal(form: Form, majorant: Majorant) -> bool:
+def _is_optimal(anchor: Point, form: Form, majorant: Majorant) -> bool:
     """Return whether the anchor is feasible and costs nothing, so that no point is better."""
-    anchor = majorant.anchor
-    if anchor is None or form.loss_size or not anchor.violation <= anchor.tolerance / 2:
+    if form.loss_size or not anchor.violation <= anchor.tolerance / 2:
         return False
     pairs = zip(majorant.surrogates, anchor.magnitudes, strict=True)
     return all(S.pull is None and (S(t) == S(0 * t)).all() for S, t in pairs)

@@ -2,15 +2,18 @@
 
 One step T takes the state z = (u, y₁, y₂, ...) to
 
-    u⁺ = prox of f, with the steps τ, at  u − τ·Σ Kᵢᵀyᵢ,
-    yᵢ⁺ = prox of gᵢ*, with the steps σᵢ, at  yᵢ + σᵢ·(Kᵢ(2u⁺ − u) + cᵢ).
+    u⁺ = prox of f, with the step sizes τ, at  u − τ·Σ Kᵢᵀyᵢ,
+    yᵢ⁺ = prox of gᵢ*, with the step sizes σᵢ, at  yᵢ + σᵢ·(Kᵢ(2u⁺ − u) + cᵢ).
 
 `preconditioning` shapes τ and σᵢ. Where a block's rows are orthogonal this is ADMM itself.
 
-The steps come in *epochs*, each from an origin z₀. While they go straight they are over-relaxed,
-z ← z + ρ·(Tz − z). Near a sharp minimum they circle it, and there Halpern's averaging,
-z ← (k·(2Tz − z) + z₀)/(k + 1), with restarts, keeps the convergence linear. At a restart each σᵢ
-moves towards the value at which u and yᵢ would have gone equally far.
+The steps come in *epochs*, each from an origin z₀, and follow one of two rules:
+
+    over-relaxation,      z ← z + ρ·(Tz − z),              is quick while they go straight;
+    Halpern's averaging,  z ← (k·(2Tz − z) + z₀)/(k + 1),  converges linearly where they circle.
+
+A *restart* begins an epoch. It picks the rule by the last epoch's path, unless the engine sets
+`is_averaging`. It also moves each σᵢ towards the value at which u and yᵢ move equally far.
 
 A. Chambolle and T. Pock (2011), A first-order primal-dual algorithm for convex problems with
 applications to imaging. H. Lu and J. Yang (2024), Restarted Halpern PDHG for linear programming.
@@ -21,7 +24,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg.blas import daxpy, dscal
 
-from dccdf.engines.admm.preconditioning import Preconditioned, pooled
+from dccdf.engines.admm.preconditioning import Preconditioned
 from dccdf.numerics import Array, positive
 from dccdf.problem.splitting.blocks import Splitting
 from dccdf.tolerances import MACHINE_ERROR
@@ -53,9 +56,12 @@ class Iteration:
     """
 
     def __init__(
-        self, subproblem: Splitting, blocks: list[Preconditioned], energy: float, u: Array
+        self, subproblem: Splitting, blocks: list[Preconditioned], scale: float, u: Array
     ) -> None:
-        """Begin at u. The first steps τ are such that Σ unitⱼ²/τⱼ = `energy`, for each block."""
+        """Begin at u. Each block's first σ gives Σ unitⱼ²/τⱼ = `scale`, a size of the objective.
+
+        Here unitⱼ is the typical size of uⱼ.
+        """
         self.blocks, self._unit = blocks, subproblem.form.scaling.unit
         ends = np.cumsum([0, u.size, u.size, *(len(block.rows) for block in blocks)]).tolist()
         self._u, self._adjoints, *self._ys = (slice(*pair) for pair in pairwise(ends))
@@ -65,10 +71,10 @@ class Iteration:
 
         self._curvature, minimiser = subproblem.ridge
         self._ridge_slope = -self._curvature * minimiser
-        self._first_sigmas = energy / positive(np.array([b.bound @ self._unit**2 for b in blocks]))
+        self._first_sigmas = scale / positive(np.array([b.bound @ self._unit**2 for b in blocks]))
         is_free = sum((block.bound for block in blocks), np.zeros(u.size)) == 0
-        free_metric = energy / FREE_STEP / u.size / self._unit**2
-        self._free_metric = pooled(subproblem, free_metric) * is_free
+        free_metric = scale / FREE_STEP / u.size / self._unit**2
+        self._free_metric = subproblem.pooled(free_metric) * is_free
         self._set_steps(self._first_sigmas)
         self.is_averaging = False
         self.begin(subproblem)

@@ -71,18 +71,22 @@ class Preconditioned:
 def precondition(splitting: Splitting, block: Block) -> Preconditioned:
     """Return one of the splitting's blocks with its steps, and whitened if that pays."""
     rows, is_isotropic = block.rows, block.function.has("isotropic_form")
+    # Begin from each entry's typical size. Those that are about alike are made equal, so that rows
+    # which are orthogonal stay so.
     is_used = rows.absolute.adjoint(np.ones(len(rows))) > 0
     unit = splitting.form.scaling.unit.copy()
     unit[is_used] = evened(unit[is_used])
-    unit = pooled(splitting, unit**-2) ** -0.5
+    unit = splitting.pooled(unit**-2) ** -0.5
 
+    # The weights give each row, or each group of rows that shares a step, the length 1.
     row_squares = _probed(rows, unit) if rows.is_operator else rows.reach(unit) ** 2
     row_squares = group_means(row_squares, 1 if is_isotropic else block.function.group)
     weights = 1 / positive(row_squares, positive(row_squares.max()))
+    # The bound is the weighted columns' squared lengths, times the least factor for which ≼ holds.
     if rows.is_operator:
-        column_squares = pooled(splitting, rows.absolute.adjoint(np.sqrt(weights)) ** 2)
+        column_squares = splitting.pooled(rows.absolute.adjoint(np.sqrt(weights)) ** 2)
     else:
-        column_squares = pooled(splitting, weights @ rows.matrix**2)
+        column_squares = splitting.pooled(weights @ rows.matrix**2)
     scales = positive(column_squares, np.inf) ** -0.5
     largest, is_only_one = _largest_eigenvalue(
         lambda v: scales * rows.adjoint(weights * (rows.matrix @ (scales * v))), unit.size
@@ -93,16 +97,6 @@ def precondition(splitting: Splitting, block: Block) -> Preconditioned:
     if is_isotropic and not is_white and can_whiten(rows.matrix):
         return _whitened(plain, block.function)
     return plain
-
-
-def pooled(splitting: Splitting, metric: Array) -> Array:
-    """Return a diagonal metric on u, made equal within each of f's groups, as their proxes need."""
-    metric = metric.copy()
-    for block in splitting.direct:
-        if block.function.group > 1:
-            entries = block.picks[0]
-            metric[entries] = group_means(metric[entries], block.function.group)
-    return metric
 
 
 def can_whiten(K: Matrix) -> bool:
@@ -161,7 +155,7 @@ def _gram(K: Matrix) -> Array:
 
 
 def _largest_eigenvalue(times: Callable[[Array], Array], size: int) -> tuple[float, bool]:
-    """Return a semidefinite map's, from above, and whether it is the only one that is positive.
+    """Bound a semidefinite map's eigenvalues, and return whether the positive ones are equal.
 
     Lanczos's method begins in the map's range. So it ends after one step just in that case.
     """

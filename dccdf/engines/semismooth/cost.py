@@ -1,7 +1,10 @@
 """What the semismooth engine would take, and the quickest way to solve its Newton equations.
 
-Their matrix is M·D·Mᵀ, where M has m rows, n columns and a column for each slack. The coefficients
-below are nominal seconds and bytes for each operation or entry.
+Their matrix is M·D·Mᵀ, where M has m rows, n columns and a column for each slack. There are
+three ways to factorise it: as a dense m × m matrix, as a dense n × n one if M is tall, or as a
+band with a *border* of the long columns and groups, which would widen the band.
+
+Each cost is a sum of (nominal seconds or bytes) × (a count of calls, entries or operations).
 """
 
 import numpy as np
@@ -51,8 +54,11 @@ def cost(splitting: Splitting) -> Cost:
     if sum(len(block.rows) for block in blocks if _is_on_differences(block)) > 1.5 * form.size:
         steps *= DEGENERATE_FACTOR
     seconds, memory = cheapest_equations(splitting)[1]
-    lines = form.size + sum(len(block.rows) for block in blocks if block.rows.picks is None)
-    return Cost(steps * (1.5e-4 + 5e-8 * lines + seconds), memory + 300.0 * lines)
+    vector_entries = form.size + sum(
+        len(block.rows) for block in blocks if block.rows.picks is None
+    )
+    # A step has its calls, its passes over the vectors, and a factorisation.
+    return Cost(steps * (1.5e-4 + 5e-8 * vector_entries + seconds), memory + 300.0 * vector_entries)
 
 
 def cheapest_equations(splitting: Splitting) -> tuple[type[NormalEquations], Cost]:
@@ -74,6 +80,7 @@ def cheapest_equations(splitting: Splitting) -> tuple[type[NormalEquations], Cos
 
 
 def _tall_cost(matrices: list[Matrix], counts: Array, m: int) -> Cost:
+    """Forming MᵀM, by a sparse or a dense product, and factorising it."""
     n, nonzeros = counts.size, counts.sum()
     if any(sp.issparse(matrix) and matrix.nnz for matrix in matrices):
         gram = 2e-4 + 1e-8 * nonzeros**2.0 / m
@@ -89,6 +96,8 @@ def _banded_cost(matrices: list[Matrix], counts: Array, m: int, long_groups: int
         short = [without_columns(matrix, is_long) for matrix in matrices]
         width = _bandwidth(sp.vstack(short, format="csc"))
     border = np.count_nonzero(is_long) + long_groups
+    # The band is factorised in m·width² operations. The border is divided by that factor, and then
+    # its own Gram matrix is formed and factorised.
     in_band = m * (6e-8 + width * (8e-9 + 2.5e-11 * width)) + 2e-9 * pairs
     in_border = border * m * (6e-9 + 2e-9 * width + FLOP * border) + FLOP * border**3
     return Cost(5e-5 + in_band + in_border, 20.0 * m * (width + 2 * border) + 100 * pairs)

@@ -1,4 +1,4 @@
-"""The engine for every surrogate: the proximal point method, with semismooth Newton inside.
+"""The engine for proxes with Jacobians: the proximal point method, by semismooth Newton.
 
 `program` writes the subproblem as  minimise φ(v) subject to Mv + offset = 0,  with a separable φ.
 The proximal point method repeats
@@ -6,7 +6,8 @@ The proximal point method repeats
     vₖ₊₁ = argmin  φ(v) + Σ (vⱼ − vₖⱼ)²/(2σⱼ)  subject to the same rows,
 
 until (vₖ₊₁ − vₖ)/σ, by which vₖ₊₁ misses the optimality conditions, is small. `newton` takes each
-step. A longer σ gains more in a step, which is then harder, so σ follows the Newton steps' count:
+step. A larger σ needs fewer proximal steps, but more Newton steps in each. So it is adapted to
+their number, through a dimensionless *level*:
 
     σ = level · (the size of v) / (the size of the slopes q + Mᵀy).
 
@@ -47,7 +48,8 @@ EASY_STEPS = 4
 MAX_RETREATS = 6
 #: The level is at its highest after about 20 proximal steps, and few should follow.
 MAX_PROXIMAL_STEPS = 60
-#: Slopes that vanish count as MIN_SLOPE·(the penalties' value)/‖v‖₁, so that the test can be met.
+#: Slopes that vanish count as MIN_SLOPE·(the penalties' value)/Σ(|vⱼ| + 1), so that the test
+#: for stationarity can be met.
 MIN_SLOPE = 1e-2
 
 
@@ -111,7 +113,7 @@ class SemismoothEngine(Specialist):
             y, slopes = end.y, end.slopes
             if time.time() > majorant.deadline + MIN_SOLVER_SECONDS:
                 return end, False
-            if newton_steps == MAX_NEWTON_STEPS:
+            if newton_steps == MAX_NEWTON_STEPS and not meets_rows:
                 if retreats == MAX_RETREATS:
                     raise SolverError("Newton's method did not meet the constraints")
                 level, retreats = level / 10, retreats + 1
@@ -146,9 +148,10 @@ class SemismoothEngine(Specialist):
         anchor: Array | None,
         end: Iterate,
     ) -> bool:
-        """Return whether |v − start|/σ is small enough in every entry to end the subproblem."""
+        """Return whether |vⱼ − startⱼ|/σⱼ ≤ tol·(the largest slope), for every entry."""
         tol = self._tolerance(accuracy, anchor, end.v)
-        # A linear cost has to be balanced however faint it is, or it may lead on for ever.
+        # An entry with a faint linear cost gets a tighter bound, or that cost could hide a
+        # direction in which the objective is unbounded.
         sizes = self._program.costs * (FAINT_COST_TOL / STATIONARITY_TOL)
         sizes = np.minimum(sizes, max(norm_inf(end.slopes), least_slope))
         return bool((abs(end.v - start) <= tol * sigma * sizes).all())

@@ -7,8 +7,8 @@ For multipliers y, the Lagrangian's minimiser is a prox:
     v(y) = prox of p, with the steps τ = σ/(1 + σc), at  w = τ·(v₀/σ − q − Mᵀy).
 
 So the dual is smooth, and its gradient is the residual Mv(y) + offset. Newton's method solves
-(M·D·Mᵀ + εI)·Δy = residual, where D is τ times the prox's Jacobian. D is zero wherever an entry is,
-so a sparse v makes that system cheap.
+(M·D·Mᵀ + εI)·Δy = residual, where D is τ times the prox's Jacobian. Dⱼⱼ is 0 wherever the prox
+thresholds vⱼ to zero, so a sparse v makes that system cheap.
 """
 
 from collections.abc import Callable
@@ -107,8 +107,8 @@ class DualNewton:
     ) -> tuple[Iterate, float]:
         """Go along Newton's direction to about where the dual stops rising. Return the length too.
 
-        The dual's slope falls along the line, and the Illinois method of false position finds its
-        root.
+        The dual's slope falls along the line, and false position finds its root. The slope at the
+        end that is kept is halved, so that both ends move.
         """
         dy = self.equations.solve(residual)
         d_slopes, first_slope = self.equations.adjoint(dy), residual @ dy

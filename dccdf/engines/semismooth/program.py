@@ -2,9 +2,10 @@
 
     minimise  qᵀv + ½ Σ curvatureⱼ·vⱼ² + p(v)  subject to  Mv + offset = 0.
 
-v holds u, and then a *slack* sᵢ = Kᵢu + cᵢ for each block that is not an equality. So M = [K, −I],
-and p, the sum of f's nonsmooth part and the gᵢ(sᵢ), has a prox in closed form. Each entry of v and
-each row is scaled to the size 1.
+The splitting is f(u) + Σ gᵢ(Kᵢu + cᵢ), with a *block* for each gᵢ. v holds u, and then a *slack*
+sᵢ = Kᵢu + cᵢ for each block that is not an equality. So M = [K, −I], and p, the sum of f's
+nonsmooth part and the gᵢ(sᵢ), has a simple prox. Each entry of u is divided by its *unit*, a
+typical size, and each row and slack by its *reach*: how far it moves when u moves by its units.
 """
 
 from dataclasses import replace
@@ -14,17 +15,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import dct
 
+from dccdf.engines.base import solution_at
 from dccdf.functions import ConvexFunction, Part, Radial, Scaled, Separable, SumOfSquares, Zero
 from dccdf.linalg.affine import Affine, Matrix, scaled, stack
 from dccdf.linalg.groups import group_means, per_entry
 from dccdf.linalg.least_squares import System
-from dccdf.numerics import Array, norm_inf, positive
+from dccdf.numerics import Array, padded, positive
 from dccdf.problem.splitting.blocks import Block, Splitting
-from dccdf.problem.splitting.multipliers import form_multipliers
-from dccdf.problem.subproblem import Multipliers, Solution
+from dccdf.problem.subproblem import Solution
 
-#: Below its knee a surrogate is straight, and Newton's method would overshoot across that gap. So
-#: ½·BEND·curvature·(v − anchor)² is added to it, which leaves it a majorant.
+#: A penalty's surrogate may be linear up to a *knee*, and quadratic beyond. Newton's method
+#: overshoots on the linear part. So ½·BEND·curvature·(v − anchor)² is added, where the anchor is
+#: DCA's last iterate. The surrogate then still lies above the penalty, and touches it there.
 BEND = 0.05
 #: How often rows and columns are scaled in turn. Lengths within a factor of two are good enough.
 EQUILIBRATION_SWEEPS = 3
@@ -40,7 +42,7 @@ class Objective(NamedTuple):
     penalties: ConvexFunction
 
     def changing_gradient(self, v: Array) -> Array:
-        """Return the gradient, without the parts that are the same in every subproblem."""
+        """Return the gradient, without the losses and the constraints that are in p."""
         return self.q + self.curvature * v + self.penalties.gradient(v)
 
 
@@ -50,18 +52,15 @@ class SlackProgram:
     def __init__(self, splitting: Splitting) -> None:
         self._form = form = splitting.form
         self._blocks = [_compressed(b) if is_tall_fit(b) else b for b in splitting.blocks]
-        #: The indices of the blocks in the order of M's rows, where the equalities come first.
         has_slack = [not isinstance(block.function, Zero) for block in self._blocks]
+        #: The indices of the blocks in the order of M's rows, where the equalities come first.
         self._order = sorted(range(len(has_slack)), key=has_slack.__getitem__)
         ordered = [self._blocks[index] for index in self._order]
         rows = stack([block.rows for block in ordered], form.size)
         self._equality_count = sum(len(block.rows) for block in splitting.blocks_of(Zero))
 
-        self._unit = unit = _equilibrated(rows.matrix, form.scaling.unit)
-        for block in splitting.direct:
-            if block.function.group > 1:
-                entries = block.picks[0]
-                unit[entries] = _shared(unit[entries], block.function.group)
+        unit = _equilibrated(rows.matrix, form.scaling.unit)
+        self._unit = unit = np.sqrt(splitting.pooled(unit**2))
         row_sizes = (_shared(block.rows.reach(unit), block.function.group) for block in ordered)
         self._row_sizes = np.concatenate([np.zeros(0), *row_sizes])
         #: M without the slacks' columns, and the offset.
@@ -85,10 +84,10 @@ class SlackProgram:
         self.penalised |= {self._blocks[i].source: self._slacks[i] for i in self._of_penalties}
 
         curvature, minimiser = splitting.ridge
-        self._curvature = self._padded(curvature * unit**2)
-        self._ridge_slope = self._padded(-curvature * minimiser * unit)
+        self._curvature = padded(curvature * unit**2, self.size)
+        self._ridge_slope = padded(-curvature * minimiser * unit, self.size)
         #: The size of each entry's linear cost, and infinity where it has none.
-        self.costs = positive(self._padded(abs(splitting.cost) * unit), np.inf)
+        self.costs = positive(padded(abs(splitting.cost) * unit, self.size), np.inf)
         #: The entries in which the objective may have a kink, and has no curvature.
         self.is_kinked = self._kinks(splitting) & (self._curvature == 0)
 
@@ -104,10 +103,11 @@ class SlackProgram:
         functions = {index: self._blocks[index].function for index in self._slacks}
         functions |= {index: subproblem.blocks[index].function for index in self._of_penalties}
         parts = {index: Part(self._slacks[index], g) for index, g in functions.items()}
+        of_penalties = (parts[index] for index in self._of_penalties)
         p = Separable((*subproblem.nonsmooth.parts, *parts.values()))
-        penalties = Separable((*subproblem.penalties.parts, *map(parts.get, self._of_penalties)))  # type: ignore[arg-type]
+        penalties = Separable((*subproblem.penalties.parts, *of_penalties))
 
-        q = self._padded(subproblem.cost * self._unit) + self._ridge_slope
+        q = padded(subproblem.cost * self._unit, self.size) + self._ridge_slope
         curvature = self._curvature
         if anchor is not None:
             bend = self._bend(subproblem)
@@ -121,25 +121,22 @@ class SlackProgram:
         unscaled = self._sizes * v
         u = unscaled[: self._unit.size]
         slacks = {self._blocks[i]: unscaled[self._slacks[i]] for i in self._of_penalties}
-        return Solution(
-            self._form.scaling.centre + u,
-            solver,
-            noise=noise * max(norm_inf(v[: u.size]), 1.0) * self._unit,
-            multipliers=partial(self._multipliers, subproblem, u, y / self._row_sizes),
-            magnitudes=subproblem.magnitudes(u, slacks),
-        )
+        duals = partial(self._block_duals, subproblem, y / self._row_sizes)
+        magnitudes = subproblem.magnitudes(u, slacks)
+        return solution_at(subproblem, u, solver, noise * self._unit, duals, magnitudes)
 
-    def _multipliers(self, subproblem: Splitting, u: Array, y: Array) -> Multipliers:
+    def _block_duals(self, subproblem: Splitting, y: Array) -> list[Array | None]:
+        """Return each block's multipliers. A compressed fit has none, and gets its gradient."""
         duals: list[Array | None] = [None] * len(self._blocks)
         for index in self._order:
             count = len(self._blocks[index].rows)
-            if not is_tall_fit(subproblem.blocks[index]):  # whose rows here are not its own
+            if not is_tall_fit(subproblem.blocks[index]):
                 duals[index] = y[:count]
             y = y[count:]
-        return form_multipliers(subproblem, u, duals)
+        return duals
 
     def _kinks(self, splitting: Splitting) -> Array:
-        is_kinked = self._padded(splitting.is_bounded) > 0
+        is_kinked = padded(splitting.is_bounded, self.size) > 0
         for block in splitting.direct:
             is_kinked[block.picks[0]] |= not block.function.has("hessian")
         for index, entries in self._slacks.items():
@@ -158,11 +155,6 @@ class SlackProgram:
                     bend[self.penalised[block.source]] = curvature * slopes**2
         return bend * self._sizes**2
 
-    def _padded(self, of_u: Array) -> Array:
-        values = np.zeros(self.size)
-        values[: of_u.size] = of_u
-        return values
-
 
 def is_tall_fit(block: Block) -> bool:
     """Return whether it is a sum of squares of more dense rows than there are columns."""
@@ -176,7 +168,8 @@ def _compressed(block: Block) -> Block:
     factors, squares = block.function.isotropic_form()
     rows = block.rows.rescaled(factors)
     triangle = System(rows.matrix, rows.offset).compressed()
-    # A triangle's last rows may be mere rounding, which would be scaled up. Mixed, all are alike.
+    # The triangle's last rows may be mere rounding, which the scaling would blow up. An orthogonal
+    # transform mixes the rows, so that none is.
     matrix, offset = (dct(part, axis=0, norm="ortho") for part in (triangle.A, triangle.y))
     return replace(block, function=squares, rows=Affine(matrix, offset))
 
@@ -184,8 +177,8 @@ def _compressed(block: Block) -> Block:
 def _equilibrated(matrix: Matrix, unit: Array) -> Array:
     """Return units under which all columns have one length, by Sinkhorn's iteration on squares.
 
-    Their median size is that of the given units. Those follow each row's constant, and so vary at
-    random along a time series.
+    Of the given units only the median is kept. They are guessed from the rows' constants, which in
+    a time series are noisy data.
     """
     S, squares = matrix**2, np.ones(unit.size)
     for _ in range(EQUILIBRATION_SWEEPS):

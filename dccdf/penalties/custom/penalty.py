@@ -22,7 +22,7 @@ from dccdf.penalties.custom.quadrature import Integral
 from dccdf.penalties.custom.scan import NODES, USUAL, anchor
 from dccdf.penalties.custom.sources import check_name, describe, is_distribution, subject
 
-# Quantiles are found by cutting brackets at about this many points a round: below it, a call of
+# Quantiles are found by cutting brackets at about CUTS points a round: below it, a call of
 # the user's function costs the same however few points it gets.
 CUTS = 64
 

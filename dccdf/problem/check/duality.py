@@ -291,8 +291,7 @@ def _probe_norms(
         return outer(t if atom.degree == 1 else t**2)
 
     trials = [0 * v_norms]
-    is_outer_linear = outer.curvature is None and outer.gain is None and not outer.hinges
-    if atom.degree == 1 and is_outer_linear:  # with ‖g‖ ≤ slope, the minimum is at t = 0
+    if atom.degree == 1 and outer.is_linear:  # with ‖g‖ ≤ slope, the minimum is at t = 0
         cut_norms = np.minimum(g_norms, outer.slope)
         g = g * atom.repeated(cut_norms / positive(g_norms))
         g_norms = cut_norms

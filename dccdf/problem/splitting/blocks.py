@@ -7,8 +7,10 @@ directly on entries of u needs no map, and is a part of
 
     f(u) = costᵀu + ½ Σ dⱼ·(uⱼ − mⱼ)² + Σ wⱼ·|uⱼ| + other penalties,  within lower ≤ u ≤ upper.
 
-`translation` makes a form's splitting, and `multipliers` leads back to the form. From one
-subproblem of DCA to the next only the penalties' functions and the cost change.
+The *form* is the caller's problem in standard form, and its *atoms* are its nonlinear parts.
+`translation` makes a form's splitting, and `multipliers` leads back to the form. A subproblem of
+DCA, a *majorant*, replaces each penalty by a convex surrogate. So from one to the next only the
+penalties' functions and the cost change.
 """
 
 from collections.abc import Mapping
@@ -31,6 +33,7 @@ from dccdf.functions import (
 from dccdf.functions.base import PerEntry
 from dccdf.functions.norms import of_lengths
 from dccdf.linalg.affine import Affine
+from dccdf.linalg.groups import group_means
 from dccdf.linalg.indexing import as_slice
 from dccdf.numerics import Array, positive
 from dccdf.problem.form import Form
@@ -77,7 +80,7 @@ class Splitting:
         functions: dict[Any, ConvexFunction] = {}
         for term, surrogate in zip(self.form.terms, majorant.surrogates, strict=True):
             atom = term.argument
-            old = self._functions[atom]
+            old = self.function_of[atom]
             if isinstance(old, NuclearNorm) and majorant.rough and atom in self._direct_sources:
                 # Σ wᵢσᵢ is not convex, but its prox is exact, and it lets the singular vectors
                 # turn as freely as the nuclear norm does. That suits a step that is not the last.
@@ -108,6 +111,15 @@ class Splitting:
             else term.magnitudes(x)
             for term in self.form.terms
         )
+
+    def pooled(self, values: Array) -> Array:
+        """Return values for u's entries, averaged within each of f's groups, which share a step."""
+        values = values.copy()
+        for block in self.direct:
+            if block.function.group > 1:
+                entries = block.picks[0]
+                values[entries] = group_means(values[entries], block.function.group)
+        return values
 
     def blocks_of(self, kind: type[ConvexFunction]) -> list[Block]:
         return [block for block in self.blocks if isinstance(block.function, kind)]
@@ -164,7 +176,8 @@ class Splitting:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     @cached_property
-    def _functions(self) -> dict[Any, ConvexFunction]:
+    def function_of(self) -> dict[Any, ConvexFunction]:
+        """The function that stands for each of the form's atoms."""
         return {block.source: block.function for block in self.direct + self.blocks}
 
     @cached_property

@@ -8,7 +8,8 @@ is a subgradient of f's penalties and bounds. An engine meets those by a prox, a
 multipliers for them. So r is shared out here: a bound that holds u takes what the penalties cannot,
 and the penalties on an entry divide the rest in proportion to their slopes.
 
-Nothing is verified here. The check tests the result on the form itself.
+The *form* is the caller's problem in standard form. Its multipliers are kept by their *source*: the
+equalities, the inequalities, or a nonlinear atom. Nothing is verified here: the check does that.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,9 @@
 Each loss, penalty and constraint becomes a convex function of affine rows. It joins f if those rows
 only pick entries of u, and the prox of f stays in closed form. Else it is a block gᵢ, which costs
 an engine a multiplier for each row.
+
+The *form* is the caller's problem in standard form. Its *terms* are the penalties, and its *atoms*
+are the nonlinear parts, each a function of affine *inputs*. `Norms` is the atom of groups' lengths.
 """
 
 from collections.abc import Iterator
@@ -83,6 +86,7 @@ class _Claims:
             return False
         if isinstance(function, SumOfSquares):
             return True
+        # The other parts of f are even functions, so their rows must have no offset: be "bare".
         is_penalty = isinstance(function, Absolute | Radial | NuclearNorm)
         if not (is_penalty and self._form.is_bare(block.source)):
             return False
@@ -100,7 +104,7 @@ class _Claims:
 
 def _refuse_what_is_not_convex_and_simple(form: Form) -> None:
     for term in form.terms:
-        if term.coefficients is not None:
+        if term.coefficients is not None:  # the penalty is in a constraint
             raise NoSplittingError(f"the budget on {term.penalty!r}")
     if form.integer.any():
         raise NoSplittingError("integer variables")
