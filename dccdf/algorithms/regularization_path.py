@@ -1,7 +1,18 @@
-"""Follow a minimiser along falling values of lam, each solve begun at the one before.
+"""Follow a minimiser of loss(x) + lam·Σ wⱼF(tⱼ) along falling values of lam. The tⱼ are magnitudes.
 
-Such a warm start can be trapped: a wrong support that fits fairly well keeps out the right one. So
-cold solves are made beside it, and the path goes on from the lower point.
+A *warm* solve begins at the solution for the lam before. It can be trapped: a wrong support that
+fits fairly well keeps out the right one. So *cold* solves, which ignore the path, are made beside
+it, and the path goes on from the lower point. A *rough* solve has a loose tolerance, and its answer
+is not verified.
+
+An entry of size t lowers the loss by about ½·curvature·t², and costs lam·w·F(t). It *breaks even*,
+or just pays for itself, at
+
+    lam = ½·curvature·t² / (w·F(t)),    with the median curvature and weight.
+
+A steep F holds a zero at zero even where a larger entry would pay. So a warm solve first takes a
+few *stages*, descents with F stretched to a *width* (the t at which it flattens) near the
+break-even size. It then descends on the *stated* objective, with the caller's F.
 """
 
 from collections.abc import Iterator
@@ -27,8 +38,9 @@ from dccdf.problem.model import Model
 from dccdf.problem.subproblem import Accuracy
 from dccdf.tolerances import ROUGH_PATH_TOL
 
-#: The widths of the stages before each descent, over the size at which an entry pays for itself.
-#: The last thresholds as ℓ0 does, and the others let in entries that only pay together.
+#: The widths of a warm solve's stages, over the break-even size. A widened ℓ0 is flat beyond 2.5
+#: widths, so at 0.4 it is flat from the break-even size on, and admits about the entries that ℓ0
+#: would. The wider stages let in entries that only pay together.
 WIDENINGS = (1.6, 0.8, 0.4)
 #: The `WIDENINGS` of a rough solve, which takes one step at each.
 ROUGH_WIDENINGS = (1.0, 0.4)
@@ -105,8 +117,7 @@ class RegularizationPath:
 
     def lam_at(self, size: float) -> float:
         """Return the lam at which a typical entry of this size just pays for itself."""
-        with np.errstate(divide="ignore", over="ignore"):
-            return float(self.curvature * size**2 / 2 / self._cost(np.array(size)))
+        return float(self._break_even_lams(np.array(size)))
 
     def _challenged(self, lam: float, warm: Outcome) -> Outcome:
         """Return the outcome, with a cold solve's point if that is lower."""
@@ -152,14 +163,15 @@ class RegularizationPath:
             return widths
         return [w for w in widths if self._options.narrows and w > penalty.natural_scale]
 
-    def _cost(self, sizes: Array) -> Array:
-        return np.median(self.term.weights[self.term.weights > 0]) * self.term.penalty.cdf(sizes)
+    def _break_even_lams(self, sizes: Array) -> Array:
+        weight = np.median(self.term.weights[self.term.weights > 0])
+        with np.errstate(divide="ignore", over="ignore"):
+            return self.curvature * sizes**2 / 2 / (weight * self.term.penalty.cdf(sizes))
 
     @cached_property
     def _break_evens(self) -> tuple[Array, Array]:
         sizes = self.term.size * _SIZES
-        with np.errstate(divide="ignore", over="ignore"):
-            return sizes, self.curvature * sizes**2 / 2 / self._cost(sizes)
+        return sizes, self._break_even_lams(sizes)
 
 
 def _first_start(run: Run, previous: Point | None) -> Start:

@@ -1,4 +1,28 @@
-"""A stage: the objective that one descent minimises, with each penalty at one width."""
+"""A stage: the objective that one descent of the DCA minimises, and its convex upper bounds.
+
+A penalty *term* is Σ wⱼF(tⱼ), of magnitudes t ≥ 0 such as |xⱼ|, and f = F′. It is in the objective,
+or in the nonconvex constraints with a `coefficient` for each row. Its *width* is the t at which F
+flattens. Continuation minimises ever narrower stages
+
+    loss(x) + Σ wⱼ·[F((tⱼ + shift) / stretch) − F(shift / stretch)],
+
+and ends with the *stated* one, the caller's, where stretch = 1, shift = 0 and the width is the
+penalty's `natural_scale`. `Stage.assess` evaluates a stage. `Stage.majorant` gives the subproblem
+of one step, in which each term is replaced by a *surrogate*: a convex function of t that lies above
+it, and touches it at the point called the *anchor*.
+
+A *pole* is f(0) = ∞. A *count* is ℓ0, which has a pole and the natural scale 0. A *budget* is a
+constraint count ≤ limit. No finite surrogate touches a pole at t = 0, so the classes below differ
+in the finite slope that they give to a zero:
+
+| class | for | a zero's slope |
+|---|---|---|
+| `Widened` | a wide term, or a stated one without a pole | the surrogate's own |
+| `Steep` | a stated term with a pole | about F's just above 0 |
+| `FixedAtZero` | that in the objective, in the *plain* DCA (no heuristics) | far above all others |
+| `Budget` | a count alone in its constraints | steeper still if the entry would pass the limit |
+| `FixedCost` | a count beside other terms in a constraint | steep, and in the objective too |
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -102,10 +126,12 @@ class FixedAtZero(Steep):
 
 @dataclass(frozen=True)
 class Budget(Steep):
-    """A count that may not pass a `limit`. A steep slope would buy a fraction of an entry.
+    """A count in the constraint Σ wⱼ·[tⱼ ≠ 0] ≤ `limit`.
 
-    So the zeros that the limit has no room for are far steeper than the others. If it has room for
-    none, the majorant uses up what is spare.
+    Its surrogate charges a zero slope·tⱼ. So under any finite slope, a subproblem can spend the
+    spare limit − count on a tiny tⱼ, which the true count then charges the whole wⱼ. To prevent
+    that, a zero with wⱼ > spare is `UNAFFORDABLE` times steeper than the others. If that is true
+    of every zero, the surrogate's height is raised to the limit instead, which leaves no spare.
     """
 
     limit: float = np.inf
@@ -125,9 +151,11 @@ class Budget(Steep):
 
 @dataclass(frozen=True)
 class FixedCost(Steep):
-    """A count in rows with other terms. What a row can spare would buy a fraction of an entry.
+    """A count beside other terms in a constraint, as in cᵀx + Σ wⱼ·[tⱼ ≠ 0] ≤ b.
 
-    So a zero is charged in the objective too. The search over supports lets entries in.
+    A subproblem could spend the row's slack on a tiny tⱼ, which the true count then charges the
+    whole wⱼ. The slack varies with x, so `Budget`'s remedy does not apply. Instead a zero gets a
+    steep slope in the objective too, and stays zero. Only `local_search` makes it nonzero.
     """
 
     #: What a whole entry is charged: about as much as the objective is worth.
@@ -199,7 +227,12 @@ class Stage:
         return Majorant(surrogates, anchor.point, heights, tau, self.accuracy, zero_prices)
 
     def thresholded(self, at: "Assessment") -> Anchor:
-        """Return an anchor at which the least entries of each broken budget are taken for zero."""
+        """Return an anchor with enough magnitudes set to 0 to meet the violated constraints.
+
+        F is flat at large t, so a surrogate there has no slope that would lower a violation. In
+        each term of a constraint, magnitudes are zeroed in the order of t² / (w·F(t)), the squared
+        move per unit saved, until the savings cover the violation. x itself is unchanged.
+        """
         magnitudes = []
         for part, t in zip(self.parts, at.point.magnitudes, strict=True):
             magnitudes.append(t.copy())
@@ -247,12 +280,16 @@ class Assessment:
     def is_feasible(self) -> bool:
         return self.violation <= self.point.tolerance
 
+    def penalised_objective(self, form: Form, tau: float) -> float:
+        """Return the objective plus tau times the nonconvex constraints' scaled violations."""
+        if not self.rows.size:
+            return float(self.objective)
+        return float(self.objective + tau * float((self.excesses / form.dc_scales).sum()))
+
     def merit(self, form: Form, tau: float) -> float:
-        """Return the objective plus tau times the violations, or ∞ outside the convex set."""
-        merit = self.objective
-        if self.rows.size:
-            merit += tau * float((self.excesses / form.dc_scales).sum())
-        return float(merit) if self.point.is_feasible and np.isfinite(merit) else np.inf
+        """Return the `penalised_objective`, or ∞ outside the convex constraints or the domain."""
+        merit = self.penalised_objective(form, tau)
+        return merit if self.point.is_feasible and np.isfinite(merit) else np.inf
 
     def beats(self, other: "Assessment | None", margin: float = 0.0) -> bool:
         """Compare by feasibility, and then by objective, with a relative margin."""

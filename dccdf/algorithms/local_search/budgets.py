@@ -1,8 +1,25 @@
 """Solve a model with budgets or floors, by a search over supports from Lagrangian starts.
 
-A budget count(x) ≤ k is moved into the objective as price·count(x), and the floors are left out.
-That *relaxed* model suits the quick engines. The search begins at its DCA points for a few prices,
-and puts the budgets and the floors back.
+A *count* is an ℓ0 penalty, a *budget* is a constraint count(x) ≤ k, and a *floor* says that an
+entry is 0 or at least some size. The DCA hardly changes the support under those. So each budget is
+moved into the objective with a *price*, its Lagrange multiplier, and the floors are left out:
+
+    minimise  objective(x) + Σ price·count(x).
+
+That *relaxed* model suits the quick *engines*, the solvers of convex subproblems. Its solutions are
+only starts. Each is rounded to a *state*, which says which *switches* (counted or floored entries)
+are nonzero. A *walk*, a tabu search among states, goes on from there under the true budgets and
+floors. The starts are, in this order:
+
+1. the caller's point, if there is one;
+2. the ℓ1 solution, if no state is feasible yet, and branch and bound if its rounding is not either;
+3. the ends of continuation (the DCA on ever narrower penalties) at `PRICE_ROUNDS` prices, each of
+   which moves the count towards k;
+4. random starts at a prohibitive price, while no state is feasible.
+
+A restart leaves out step 2, and has random weights in step 3. If no state is feasible in the end,
+the run halts. But with floors alone, with other nonconvex parts, or if no start was found, it first
+treats the budgets and floors as ordinary nonconvex constraints, by penalty CCP.
 """
 
 from dataclasses import replace
@@ -51,7 +68,8 @@ class PricedSearch:
     def __init__(self, run: Run, switches: Switches, guide: Guide | None = None) -> None:
         self._run, self._switches, self._guide = run, switches, guide
         self._search = SupportSearch(run, switches)
-        # Engines are chosen by whether the penalties are concave.
+        # The run's engines were chosen for ℓ0, and may take only a concave F. For a guide that is
+        # not concave this is None, and the first start makes engines of its own.
         self._engines: Fallbacks | None = None if guide and not guide[0].is_concave else run.engines
         #: How many subproblems the latest start took.
         self._steps = 0
@@ -80,7 +98,7 @@ class PricedSearch:
             raise HaltError(
                 Status.NO_FEASIBLE_POINT,
                 "No point was found that meets the budgets and floors, though one may exist. "
-                "Try restarts= or start=.",
+                f"Try {self._run.options.wider_searches}.",
             )
         return self._without_search(start, random=random)
 

@@ -1,7 +1,18 @@
-"""The general refit: the engines solve the model with a steep slope on the switches that are off.
+"""The general refit: minimise the objective on a given support, with the ordinary convex solvers.
 
-That is an exact penalty, as in the *elastic* mode of SQP methods. So the engines stay warm from
-state to state, and where a state has no feasible point the answer shows by how much it misses.
+A *switch* is an entry or a group that is either zero (off) or not (on), because an ℓ0 penalty
+*counts* it or a *floor* gives it a least nonzero size. A *state* says which are on. To *refit* is
+to solve the model at one state, where each count is a constant. The switches that are off are not
+constrained to 0. They get a steep slope on their magnitudes t:
+
+    minimise  objective(x) + steepness · Σ_off slopeⱼ·tⱼ,    slopeⱼ = objective's size / tⱼ's size.
+
+That is an exact penalty, as in the *elastic* mode of SQP methods. Only weights change from state to
+state, so the *engines*, the solvers of subproblems, stay warm. And where a state has no feasible
+point, some tⱼ stays positive, which shows by how much the state *misses*.
+
+The engines get the *relaxed* model, which has no floors and no constraints on counts alone. If its
+solution breaks a floor, they get the *floored* one, with the state's floors as linear constraints.
 """
 
 from dataclasses import dataclass, field, replace
@@ -57,6 +68,8 @@ class ElasticRefit:
         self._options = replace(run.options, callback=None, verbose=False)
         self._rough_options = replace(self._options, tol=max(run.options.tol, ROUGH_TOL))
         form = switches.relaxed.form
+        # The run's engines can be shared if their penalties have the very same arguments, for then
+        # they were made for the relaxed model.
         ours, theirs = ([term.argument for term in own.terms] for own in (form, run.engines.form))
         #: The relaxed model's.
         self.engines = run.engines if ours == theirs else engines_for(switches.relaxed, run.options)
@@ -85,7 +98,7 @@ class ElasticRefit:
             return None
         end = descent.end
         is_feasible = end.is_feasible and not self._misses(state, descent)
-        value = end.objective + descent.tau * float((end.excesses / run.form.dc_scales).sum())
+        value = end.penalised_objective(run.form, descent.tau)
         if is_feasible:
             trimmed = switches.trimmed(state, switches.values(end.point))
             state, value = trimmed, value - switches.cost(state) + switches.cost(trimmed)
@@ -115,7 +128,12 @@ class ElasticRefit:
         return conclude(run, descent if is_lower else replace(descent, end=given))
 
     def _solved(self, state: Array, near: Point, steepness: float) -> tuple[Run, Descent]:
-        """Floors need engines of their own, so they are left out unless they have been binding."""
+        """Solve roughly at a state, and return the run that did so with its descent.
+
+        Floors change the constraints, and so need new engines for each state. So the state is first
+        solved without them, and again only if one is broken. If one was broken or active in the
+        last solve, that first attempt is skipped.
+        """
         steps = 1 if self._switches.is_convex_at_state else MAX_STEPS
         for floored in (True,) if self._floors_bind else (False, True):
             run = self._run_at(state, steepness, self._rough_options, floored=floored, steps=steps)

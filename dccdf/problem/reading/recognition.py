@@ -213,6 +213,6 @@ def _inside_abs_and_powers(node: Any) -> Any:
 
 def _is_zero_only_with_its_group(node: Any) -> bool:
     """Return whether a node reduces groups of entries, to zero exactly where a group is zero."""
-    if isinstance(node, cp.Pnorm | cp.norm1 | cp.norm_inf):
+    if isinstance(node, cp.Pnorm):  # `norm1` and `norm_inf` have become a sum and a max of |e|
         return True
     return isinstance(node, api.Sum | cp.max) and node.args[0].is_nonneg()
