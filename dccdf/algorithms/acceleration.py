@@ -8,6 +8,11 @@ that minimises ‖rₖ − Σ γᵢ(rᵢ₊₁ − rᵢ)‖, and take as the nex
 A majorant can be anchored anywhere, and its minimiser is feasible wherever that is. So the
 extrapolated point is only ever an anchor, and a step from it is rejected if the objective rises.
 
+The *anchor* is the point at which a step's convex upper bound, the *majorant*, touches the
+objective, and T(x) minimises the majorant at x. An *edge* is the boundary of the domain of a
+linearised function, as 0 is for √x. There the anchor is held back instead: see `EDGE_LAG`. All
+vectors are in scaled coordinates, (x − centre) / unit.
+
 H. Walker and P. Ni (2011), Anderson acceleration for fixed-point iterations.
 """
 

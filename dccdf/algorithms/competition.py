@@ -1,4 +1,18 @@
-"""Descend on the stated objective from several starts, and conclude with the lowest end."""
+"""Descend on the caller's objective from several starts, and put the lowest end to the check.
+
+No one start is always best for a local method. A *route* is a function that finds a start, by
+continuation for example. `compete` runs the DCA on the *stated* objective, the caller's, from
+
+1. each route's start, until one is a likely *exact fit*: a sparse solution of the equalities Az = y
+   that is almost surely the signal;
+2. the best point seen on the way, the *incumbent*, if that is lower than every end;
+3. points on the *edges* that meet at the best end, if that is at a corner of a domain. An edge is a
+   linear boundary of the domain of a linearised function, as a = 0 is for geo_mean(a, b);
+4. the exact fit nearest to the best end, if that is another point and a lower one.
+
+Steps 2 to 4 are heuristics. `conclude` then verifies feasibility and the duality gap, which is *the
+check*. A `Run` holds the model, the solvers and the limits that all these descents share.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -37,6 +51,8 @@ def compete(run: Run, routes: Mapping[str, Route]) -> Outcome:
         _revisit(run, contest)
     best = contest.winner()
     fit = run.exact_fit and run.exact_fit.nearest(best.end.point)
+    # `fit` is (point, is likely exact). `conclude` only moves an end to a fit that is near it, so a
+    # distant one needs a descent of its own, which gives the multipliers for the check.
     is_elsewhere = fit and run.options.heuristics and not is_near(run, fit[0], best.end.point)
     if fit and is_elsewhere and run.stated.assess(fit[0]).beats(best.end, SAME_OBJECTIVE):
         contest.enter_point(best.run, fit[0], best.tau)

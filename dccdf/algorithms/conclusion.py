@@ -1,4 +1,20 @@
-"""Put the end of a descent to the check. While that objects, descend again with another engine."""
+"""Turn the end of a descent into a verified answer, or halt the run with the reason.
+
+An *engine* is a solver of the convex subproblems, and none is trusted. `conclude` repeats:
+
+1. Make the end's near-zeros exact. If it is near a *fit*, a sparse exact solution of the
+   equalities, take that instead.
+2. Apply *the check*: the point must be feasible in the caller's own expressions, and the engine's
+   multipliers must show a small duality gap for the last subproblem.
+3. If that fails, descend again from the point with the next engine. With none left, halt.
+4. If it passes, look at the *faint costs*: slopes too small to show in the allowed gap, as in
+   10⁸ + 0.001·x. Solve the subproblem in units in which they show. If that gives a lower feasible
+   point, descend again from there. Otherwise the answer stands.
+
+Each descent is on the *stated* objective, the caller's. Before a failure is reported, the *rays*
+through the best point are tested, since an unbounded model often shows as a solver's failure. A ray
+is a series of feasible points along which the objective may fall without bound.
+"""
 
 from dataclasses import replace
 

@@ -7,6 +7,14 @@ zero, and its nonzeros are free. So the DCA first takes a few steps on each of t
 
 where the width σ is the stretched F's natural scale, the magnitude at which it bends.
 
+The *stated* stage is the last, with the caller's own F. A *pole* is an infinite slope of F at 0,
+which a wide stage smooths by shifting t. An *exact fit* is a sparse solution of the equalities Az =
+y that is almost surely the signal, and ends the narrowing.
+
+Only the last stage needs an accurate answer, so the others take *rough* steps, at a loose
+tolerance. An iterative engine (a solver of subproblems) then stops early, with an *estimate*: a
+point that is not yet feasible, and whose entries have a known typical error, its *noise*.
+
 H. Mohimani, M. Babaie-Zadeh and C. Jutten (2009), A fast approach for overcomplete sparse
 decomposition based on smoothed ℓ0 norm.
 """
@@ -35,7 +43,8 @@ WIDTH_RATIO = 0.8
 FAST_WIDTH_RATIO = 0.4
 #: σₖ / σ₀ at which the support is all but decided.
 DECIDED = 1e-2
-#: The steps of a stage beside a loss, which end about 1% lower than one step. Else one will do.
+#: The DCA steps on each stage if the objective has a loss. The final objective is then about 1%
+#: lower than with one step a stage. Without a loss, a stage gets one step.
 STEPS_BESIDE_LOSS = 3
 #: A stage is idle if it changes the magnitudes t by ‖Δt‖∞ < IDLE_MOVE·‖t‖∞.
 IDLE_MOVE = 1e-3
@@ -74,7 +83,9 @@ def narrow(
     while not start.is_exact_fit:
         is_wide = any(map(_is_wide, terms, widths, start.point.magnitudes))
         goes_on = is_wide and stages > 0 and narrowing > NARROWEST
-        # An estimate's zeros are no base for a width below its error, or for a pole.
+        # An estimate cannot tell a zero from an entry below its noise. That matters if the next
+        # width is below the noise, or if the stated stage is next and has a pole, which would hold
+        # wrong zeros for good. The last stage is then solved accurately first.
         needs_zeros = _is_below_noise(terms, widths, start.point) if goes_on else form.has_poles
         if stage is not None and start.point.is_estimate and needs_zeros:
             start, is_precise = _solved_exactly(run, stage, start)

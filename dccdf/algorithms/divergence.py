@@ -1,4 +1,17 @@
-"""Notice that a run's points diverge, and put the rays that they suggest to the check."""
+"""Notice that the objective may be unbounded below, and have that verified.
+
+The evidence is a *ray*: a series of feasible points, not always on a line, along which the
+objective keeps falling. This module only proposes rays. `Check.proves_unbounded` judges each on the
+caller's own expressions. They come from
+
+- the *incumbents*, a run's best points so far, when they grow through several orders of magnitude;
+- an *engine*, a solver of the convex subproblems, when it finds one of them unbounded;
+- the line from the data's centre through a point at which a solver has failed;
+- the approach to an *edge*, the boundary of a linearised function's domain, as x → 0 for log x.
+
+Distances are in scaled coordinates, (x − centre) / unit. `stated` is a point with the values of the
+caller's objective and constraints.
+"""
 
 from collections.abc import Iterable
 

@@ -6,6 +6,10 @@ simplex the sparsest point is a vertex, and ℓ1 is constant.
 
 An entry of size t lowers the loss by about ½·curvature·t², and costs lam·F(t). The *threshold* of a
 lam is the t at which these are equal, so that larger entries enter the support.
+
+The loss is nonnegative, so losses are compared by their ratio. A *rough* solution, or *probe*, has
+a loose tolerance and is not checked, which is enough to see its support. A *warm* solve begins at
+another lam's solution, and a *cold* one from nothing. f = F′ is the penalty's slope.
 """
 
 from collections.abc import Iterator

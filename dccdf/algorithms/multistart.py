@@ -1,4 +1,23 @@
-"""A whole solve: the first run, then a guess, the search over supports and restarts."""
+"""A whole solve: make several runs from different starts, and keep the best outcome.
+
+A *run* goes from a start to a verified stationary point, or to a failure. They come in this order:
+
+1. The first run, from the caller's start, or else from the solution with ℓ1 for each penalty.
+2. A run from a *guess*, the posterior mean of z by expectation propagation. This is for models that
+   minimise penalties subject to Az = y, if the caller gave no start.
+3. The search over supports around the best point, if the model has a *count*, an ℓ0 penalty.
+4. The `restarts`, each from a random point, or every second one from a random guess where there can
+   be one. Each is followed by its own search over supports.
+
+Steps 2 and 3 are heuristics. They are skipped once an outcome is *final*, so that nothing better is
+expected. That is so at an *exact fit*, a solution of Az = y so sparse that it is almost surely the
+signal. It ends the restarts too, except as `FEW_EQUATIONS` says.
+
+A *budget* is a constraint count ≤ k, and a *floor* says that an entry is 0 or at least some size.
+The DCA hardly changes the support under those. So with heuristics, one `PricedSearch` takes the
+place of steps 1 to 3, and another that of each restart. It works on *switches*, the entries that
+are zero or not, and its solvers get the *relaxed* model, which has no budgets or floors.
+"""
 
 from collections.abc import Callable
 from contextlib import closing

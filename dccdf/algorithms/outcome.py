@@ -1,4 +1,15 @@
-"""How a run ended. Whatever ends it, the best point so far is kept."""
+"""Record how a run ended, and merge the records of several runs.
+
+A *run* goes from one start to a verified stationary point, unless a limit, a solver's failure or an
+exception ends it. `outcome_of` turns each such end into an `Outcome`. That keeps the *incumbent*,
+the best point seen, unless the model is infeasible or unbounded. So a failure loses no work.
+
+`merged` keeps the better of two outcomes. A further run that fails is only noted in `failures`.
+
+Points are compared on the *stated* objective, the caller's, feasible ones first. An *engine* is a
+solver of the convex subproblems. An *exact fit* is a solution of the equalities Az = y so sparse
+that it is almost surely the signal.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
@@ -84,6 +95,8 @@ def merged(old: Outcome, new: Outcome, name: str) -> Outcome:
     kept = old
     if new.best is not None and new.best is not old.best and new.status not in _FAILED:
         settles = new.status == Status.CONVERGED and old.status != Status.CONVERGED
+        # A tie goes to the old point, unless the new one is the first to converge, or is final. The
+        # negative margin lets it win then, even if it is higher by up to `SAME_OBJECTIVE`.
         if new.best.beats(old.best, -SAME_OBJECTIVE if settles or new.is_final else SAME_OBJECTIVE):
             kept = new
     failures = old.failures

@@ -8,6 +8,13 @@ With τ above the constraints' multipliers, a step of length δ violates them by
 only while a violation is larger than the step. Raising it always would freeze the iterates short
 of a stationary point.
 
+If the constraints are still violated at the highest τ, the point is a local minimum of the
+violation. An *escape* perturbs it at random, and tries again. Once they are met, τ is lowered.
+
+The *majorant* is the convex upper bound of a *stage*, which is the objective with its penalties at
+one point of the continuation. A *rough* stage is solved to a loose tolerance. A point's *excess* is
+its largest relative violation of a nonconvex constraint.
+
 T. Lipp and S. Boyd (2016), Variations and extension of the convex-concave procedure.
 """
 
@@ -27,7 +34,7 @@ from dccdf.problem.form import Point
 from dccdf.problem.subproblem import Accuracy
 from dccdf.tolerances import ROUGH_TOL
 
-# Each value of τ is a multiple of `_unit`.
+# Each value of τ is a multiple of `_reference_tau`.
 #: The first τ, which lets the objective choose the basin.
 LOWEST = 1e-2
 #: A τ that keeps a feasible start feasible.
@@ -42,8 +49,8 @@ SLOW_GROWTH = 1.5
 GROWTH = 3.0
 #: The relative step above which they count as moving.
 MOVING = 1e-3
-#: The ratio above `KEEPING`, past unbounded subproblems or on the way back down. There τ no longer
-#: chooses the basin.
+#: The factor by which τ rises after an unbounded subproblem, and falls once the constraints are
+#: met. It is used only above `KEEPING`, where τ no longer chooses the basin and so may move fast.
 LEAP = 30.0
 #: The relative size of the perturbation that frees a point at which a constraint has no slope.
 NUDGE = 1e-3
@@ -55,22 +62,26 @@ def first_tau(run: Run, *, feasible: bool = False) -> float:
     """Return the τ to begin with, from a start that is feasible or is not."""
     if not len(run.form.dc_constraints):
         return 0.0
-    return (KEEPING if feasible else LOWEST) * _unit(run)
+    return (KEEPING if feasible else LOWEST) * _reference_tau(run)
 
 
 def penalty_ccp(
     run: Run, stage: Stage, start: Point, tau: float, incumbent: float = np.inf
 ) -> Descent:
-    """Minimise a stage under its nonconvex constraints, if it has any. See `StoppingRule`."""
+    """Minimise a stage under its nonconvex constraints, if it has any, beginning at this τ.
+
+    `incumbent` is an objective that another descent has reached. Without nonconvex constraints, a
+    descent that stays above it is stopped at a loose tolerance, since it will not be the answer.
+    """
     if not len(run.form.dc_constraints):
         return at_fixed_tau(run, stage, start, tau, incumbent=incumbent)
     descent = _raising_tau(run, stage, start, tau)
     for size in ESCAPES if run.options.heuristics else ():
-        if descent.tau <= HIGHEST * _unit(run):
+        if descent.tau <= HIGHEST * _reference_tau(run):
             break
         start = run.perturbed(descent.end.point.x, size)
-        descent = _raising_tau(run, stage, start, ESCAPING * _unit(run))
-    if descent.tau > HIGHEST * _unit(run):
+        descent = _raising_tau(run, stage, start, ESCAPING * _reference_tau(run))
+    if descent.tau > HIGHEST * _reference_tau(run):
         raise HaltError(
             Status.NO_FEASIBLE_POINT,
             "No point was found that meets the nonconvex constraints, though one may exist. "
@@ -99,7 +110,7 @@ def at_fixed_tau(
 
 def _raising_tau(run: Run, stage: Stage, start: Point, tau: float) -> Descent:
     """Raise τ until the constraints are met. If they never are, the τ returned is too high."""
-    highest = HIGHEST * _unit(run)
+    highest = HIGHEST * _reference_tau(run)
     if not (run.form.has_objective or run.form.terms):  # every τ gives the same steps
         tau = highest
     descent = Descent(run.name, stage.assess(start), tau)
@@ -107,7 +118,7 @@ def _raising_tau(run: Run, stage: Stage, start: Point, tau: float) -> Descent:
         try:
             descent = at_fixed_tau(run, stage, start, tau, watches_tau=GROWTH * tau <= highest)
         except UnboundedError:  # only by violating the constraints, or the run would have ended
-            tau *= GROWTH if tau < KEEPING * _unit(run) else LEAP
+            tau *= GROWTH if tau < KEEPING * _reference_tau(run) else LEAP
             continue
         if descent.end.excess <= max(descent.step, start.tolerance):
             return descent
@@ -122,15 +133,16 @@ def _freed(run: Run, stage: Stage, end: Assessment, tau: float) -> Point:
     point = end.point
     if run.form.linearised and end.excess > 10 * NUDGE:
         point = run.perturbed(point.x, NUDGE)
-    has_budget = any(term.coefficients is not None for term in run.form.terms)
-    if has_budget and tau > KEEPING * _unit(run):  # F is flat where its entries are
+    has_penalty_in_constraint = any(term.coefficients is not None for term in run.form.terms)
+    # If even a high τ moves nothing, F is flat at every nonzero. So the least are taken for zero.
+    if has_penalty_in_constraint and tau > KEEPING * _reference_tau(run):
         return stage.thresholded(stage.assess(point))
     return point
 
 
 def _lowering_tau(run: Run, stage: Stage, descent: Descent) -> Descent:
     """Lower τ again: under a high one, a step along a curved equality passes for convergence."""
-    while descent.tau > KEEPING * _unit(run):
+    while descent.tau > KEEPING * _reference_tau(run):
         try:
             lower = at_fixed_tau(run, stage, descent.end.point, descent.tau / LEAP)
         except UnboundedError:
@@ -141,6 +153,6 @@ def _lowering_tau(run: Run, stage: Stage, descent: Descent) -> Descent:
     return descent
 
 
-def _unit(run: Run) -> float:
+def _reference_tau(run: Run) -> float:
     """Return the τ at which violating every constraint costs as much as the objective."""
     return run.form.worth / len(run.form.dc_constraints)

@@ -1,6 +1,16 @@
-"""The convex relaxation: each penalty is replaced by a multiple of ℓ1.
+"""Solve the convex relaxation, in which each penalty is replaced by a multiple of ℓ1.
 
-Concave terms and nonconvex constraints are left out, unless an anchor says where to linearise them.
+    minimise  loss(x) + Σ slope·wⱼ·tⱼ,    in place of  loss(x) + Σ wⱼF(tⱼ),
+
+for magnitudes t ≥ 0, under the convex constraints. It needs no starting point, so its solution is
+the usual start of the DCA. Concave terms and nonconvex constraints are left out, unless an *anchor*
+gives a point at which to linearise them. Their violation then has the price `tau`.
+
+A penalty's *width*, or natural scale, is the t at which F flattens. A *stage* is one descent on a
+widened penalty, and the *stated* stage has the caller's. *Rough* accuracy is a loose tolerance.
+
+Z. Zhou (2021), A unified framework for constructing nonconvex regularizations. Its Algorithm 1,
+iteratively reweighted ℓ1, begins at this solution with the slope 1.
 """
 
 from collections.abc import Sequence
@@ -59,9 +69,10 @@ def tilted(term: Term, spread: float) -> Array:
 
 
 def _slope(run: Run, term: Term) -> Array | float:
-    """Return 1 in the caller's units, as in the paper's Algorithm 1, or with heuristics F's own.
+    """Return the slope of the ℓ1 term that stands for F.
 
-    That is the steeper of F's tangent at 0, if that is finite, and of its chord to its width.
+    Without heuristics it is 1 in the caller's units, as in Zhou's Algorithm 1. With them it is the
+    steeper of F's tangent at 0, if that is finite, and of its chord from 0 to its width.
     """
     if not run.options.heuristics:
         return term.units

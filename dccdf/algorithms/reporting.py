@@ -51,6 +51,8 @@ def report(outcome: Outcome, result: Result, *, verbose: bool = False) -> Result
         print(f"{result.status} after {result.n_iter} subproblems, at {result.value:.8g}{source}")
     if outcome.failures:
         count, first = len(outcome.failures), outcome.failures[0]
+        # These are the runs after the first: restarts, but also the start from a guess, the search
+        # over supports and a path's cold solve. Each entry of `failures` begins with which it was.
         message = f"{count} restart(s) failed, and the others were used. First, {first}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     if result.status not in _QUIET or outcome.warns:

@@ -1,4 +1,21 @@
-"""What a descent works with: a model, its engines, the limits and a monitor."""
+"""A *run*: one attempt at a model, from a start to an end, and all that its descents share.
+
+Every subproblem goes through `Run.solve`, and every iterate through `Run.report` or `Run.offer`. So
+the limits, the trace and the test for unboundedness are applied here, for all the algorithms. A run
+that cannot go on raises `HaltError`. Its parts are:
+
+| attribute | what it is |
+|---|---|
+| `model`, `form` | the caller's problem, and the standard form that was read from it |
+| `stated` | the caller's own objective, as opposed to the widened ones of continuation |
+| `engines` | the solvers of convex subproblems, each taking over when the one before fails |
+| `check` | verifies claims of optimality, infeasibility or unboundedness in the caller's terms |
+| `monitor` | keeps the trace and the *incumbent*, the best point so far, and calls the callback |
+| `divergence` | watches the points for signs that the objective is unbounded |
+| `exact_fit` | finds sparse solutions of Az = y, if only penalties are minimised under that |
+
+An argument called `stated` is a point with the values of the caller's objective and constraints.
+"""
 
 import copy
 import time

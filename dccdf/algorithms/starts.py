@@ -1,4 +1,26 @@
-"""Where a run begins: at the ℓ1 solution, the caller's point, a guess or a random point."""
+"""The ways to make one *run*: choose starting points, descend from them, and keep the lowest end.
+
+The DCA finds a stationary point near its start, so the start decides the answer. A penalty's
+*width* is the magnitude at which its F flattens. To *narrow*, or *continuation*, is to descend on a
+series of ever narrower penalties, down to the caller's, the *stated* one.
+
+| function | first point | first widths, over twice its largest magnitude |
+|---|---|---|
+| `from_l1` | the solution with ℓ1 in place of each penalty | 1 |
+| `from_start` | the caller's | 1, or no narrowing unless `continuation=True` |
+| `from_guess` | a *guess*: a posterior mean of the sparse solution of Az = y | BENT / 2 |
+| `from_random` | the ℓ1 solution under random weights | BENT^u, for u uniform in [½, 2] |
+
+A *route* is a function that leads to a start for the stated objective. `compete` descends from each
+route's start, and checks the lowest end. Only `from_l1` has several, in this order:
+
+1. narrowing from widths at which several penalty terms cost the same, if those are other widths;
+2. narrowing, or without continuation one smoothed stage for a *pole*, an infinite slope of F at 0;
+3. straight from the ℓ1 solution, where that can pay.
+
+A `Start` also holds τ, the price of violating a nonconvex constraint. `snapped` moves a start to a
+sparse exact solution of the equalities, if one is near.
+"""
 
 from contextlib import suppress
 from functools import cache
@@ -92,7 +114,9 @@ def relaxed_start(run: Run, accuracy: Accuracy) -> Start:
         point = solve_relaxation(run, [1.0] * len(form.terms), accuracy).end.point
     except UnboundedError:
         point = run.perturbed(form.scaling.centre, 1.0)  # what was left out may bound it
-        tau /= LOWEST  # at a low price the objective would run far out, and have to crawl back
+        # Only the nonconvex parts bound the objective, so at a low τ the iterates would go far
+        # outside the constraints. This τ makes a violation cost as much as the objective.
+        tau /= LOWEST
     if form.linearised and run.options.heuristics:
         point = run.perturbed(point.x, ASYMMETRY)
     return Start(point, tau)

@@ -1,4 +1,17 @@
-"""When a descent ends: its step is short and its objective has stopped falling."""
+"""Decide when a descent of the DCA ends.
+
+The *step* is the relative move of one iteration: see `relative_step`. The *merit* is the objective
+plus τ times the violations of the nonconvex constraints, and the *gain* is its fall in one step,
+which is judged against `objective_size`. A descent has converged when one of these holds:
+
+1. step ≤ tol, and gain ≤ tol^1.5 · size.
+2. `MAX_STALLS` steps in a row have neither lowered the merit nor become shorter.
+3. The model is *large*, so that accurate subproblems are costly, and it is either convex or the
+   gain is within its feasibility tolerance.
+
+A descent is *interrupted*, short of convergence, at its limit on steps, or when its *excess*, the
+largest relative violation of a nonconvex constraint, shows τ to be too low.
+"""
 
 from dataclasses import dataclass
 
@@ -59,19 +72,20 @@ class ConvergenceTest:
         # Near a smooth minimum, a relative step of tol gains about tol² of the objective.
         is_new_low = merit < self._lowest - tol**2 * size
         self._stalls = 0 if is_new_low or is_contracting else self._stalls + 1
-        # Beside one huge entry every other's step looks short, but the objective still falls,
-        # and by far more than that tol².
+        # Beside one huge entry every other's step looks short, but the objective still falls. The
+        # threshold tol^1.5 lies midway, in logarithm, between that tol² and a first-order gain tol.
         is_falling = self._merit < np.inf and gain > tol**1.5 * size
         self._merit, self._lowest, self._step = merit, min(self._lowest, merit), step
         if (step <= tol and not is_falling) or self._stalls >= MAX_STALLS:
             return True
         if not form.is_large:
             return False
-        # Where accuracy is dear, a gain within the tolerance is enough, unless the end is near.
-        is_near = solution.is_precise and is_contracting and step > form.tolerance / 10
+        # Accuracy is costly, so a gain within the tolerance is enough. But if solves are precise
+        # and steps are shrinking, a few more will reach a step of a tenth of the tolerance.
+        is_worth_finishing = solution.is_precise and is_contracting and step > form.tolerance / 10
         is_level = not size or gain <= form.tolerance * size
-        # A large model has no concave part but its penalties'. If none bends, it is convex.
-        return not form.bends or (is_level and not is_near)
+        # A large model has no concave part but its penalties'. If all are ℓ1, it is convex.
+        return not form.bends or (is_level and not is_worth_finishing)
 
 
 def objective_size(form: Form, at: Assessment) -> float:

@@ -1,4 +1,19 @@
-"""The widths at which continuation begins, which come from the magnitudes of a first point."""
+"""Choose the width at which continuation begins, for each penalty term.
+
+A term is Σ wⱼF(tⱼ), of magnitudes t ≥ 0, and its *width* is the t at which F flattens. Continuation
+stretches F to a large width, where it is nearly ℓ1, and then narrows it in steps. The first width
+should lie above every magnitude, so that no entry is free of charge yet:
+
+    width = FIRST_WIDTH · max tⱼ,    at a first point, usually the ℓ1 solution.
+
+That is `widths_at`. It needs help in two cases:
+
+- If the ℓ1 solution is all zeros, it shows no size. `weakened` solves again with lower slopes.
+- Widening changes the terms' relative costs. `balanced` offers widths that make them equal.
+
+A term's *size* is its typical magnitude, estimated from the data. Its *own width* is that of the
+caller's F, or the size if F has none, as ℓ0 and ℓp do not. A penalty *bends* unless it is ℓ1.
+"""
 
 from collections.abc import Sequence
 
@@ -40,6 +55,7 @@ def weakened(run: Run, point: Point) -> tuple[Point, list[float]]:
     terms, factors = run.form.terms, [1.0] * len(run.form.terms)
     can_weaken = run.form.loss_size > 0 and not run.form.linearised
     for _ in range(MAX_WEAKENINGS if can_weaken else 0):
+        # The point may be a rough one, so magnitudes far below the term's size count as zero.
         are_zero = [
             bends(term.penalty) and term.weights.any() and norm_inf(t) < term.size / WEAKENING**2
             for term, t in zip(terms, point.magnitudes, strict=True)

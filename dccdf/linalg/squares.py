@@ -28,8 +28,9 @@ MAX_CACHED_ENTRIES = 1e7
 SKETCH_ROWS = 48
 #: The iteration limit of conjugate gradients, which bounds the cost of an ill-conditioned support.
 MAX_CG_ITERATIONS = 500
-#: Steps of iterative refinement. Each multiplies the error along an eigenvector of G by about δ/λ,
-#: so two are enough unless the columns are nearly dependent.
+#: Steps of iterative refinement. The Gram matrix G = MᵀM is factorised with δ = `GRAM_RIDGE` added
+#: to its diagonal. Each step multiplies the error along an eigenvector of G, with the eigenvalue λ,
+#: by about δ/λ. So two are enough unless the columns are nearly dependent.
 REFINEMENT_STEPS = 2
 
 

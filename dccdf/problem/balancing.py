@@ -58,6 +58,7 @@ _DEGREES = {
     cp.quad_over_lin: (2, -1),
     api.MatrixFrac: (2, -1),
     api.QuadForm: (2,),
+    # Only near 0, where it is x². Its rewriting is exact, because it scales the threshold M too.
     cp.huber: (2,),
     cp.dotsort: (1,),
     cp.tr_inv: (-1,),
@@ -65,7 +66,10 @@ _DEGREES = {
 
 
 def degree(atom: Any) -> float | None:
-    """Return k if the atom is positively homogeneous of degree k in its first argument, or all."""
+    """Return k if the atom is positively homogeneous of degree k in its first argument, or all.
+
+    `huber` is given the 2 that it has near 0.
+    """
     if isinstance(atom, _DEGREE_ONE):
         return 1
     degrees = _degrees_by_argument(atom)

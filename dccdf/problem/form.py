@@ -199,7 +199,8 @@ class Point:
     on_edge: bool = False
     #: The name of the solver that found the point.
     solver: str | None = None
-    #: For a draft, whose small magnitudes are only taken for zero, the error of each entry.
+    #: The solver's error in each entry, if the point is not polished yet, so that an entry within
+    #: that error of zero may still have to be made 0. Otherwise it is None.
     noise: Array | None = None
     #: Whether the magnitudes are an unfinished iterative solver's estimates, and not those of x.
     is_estimate: bool = False

@@ -147,8 +147,10 @@ class Model:
     def changed(self, **fields: Any) -> "Model":
         """Return a shallow copy with some fields of the form replaced.
 
-        The form's cached properties are kept, so none may depend on what changes. `loss_size` and
-        `conditions` are computed here, so that all the copies share one computation.
+        The form's cached properties, such as `bounds` and `atoms`, are kept. So only fields that
+        they do not depend on may change: the terms' weights and penalties, the tolerance and
+        `is_large`. The cached `loss_size` and `conditions` are evaluated on the original before it
+        is copied, so that a path's many copies do not each compute them.
         """
         form = copy.copy(self.form)
         # The form is frozen, and `replace` would drop its caches.

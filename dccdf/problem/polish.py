@@ -178,6 +178,7 @@ class Polisher:
         if form.is_large:
             # Its tolerance is loose, and tolerance·size may exceed the r of ‖Ax − b‖ ≤ r. So the
             # size is cut to 10·r, though never to less than what the usual tolerance would allow.
+            # A form with cones is never large, so the nonlinear rows are those of `form.convex`.
             radii = abs(form.convex.affine.offset)
             cut_sizes = np.maximum(10 * radii, sizes[nonlinear] * FEASIBLE / form.tolerance)
             allowed[nonlinear] = np.minimum(allowed[nonlinear], form.tolerance / 2 * cut_sizes)

@@ -1,7 +1,9 @@
 """Estimate from the data where each entry of x lies, its *centre*, and its spread, its *unit*.
 
-Solvers work in u = (x − centre)/unit, and tolerances are relative to units. So no result depends
-on the units or the offsets in which the caller states a model.
+Solvers work in u = (x − centre)/unit, and tolerances are relative to units. So a result hardly
+depends on the units or the offsets in which the caller states a model. The caller's units enter
+where the data shows no size: a row without a constant may be given the constant 1, and the
+tolerances have a floor, `form.ABSOLUTE_SIZE_FLOOR`.
 
 The estimate reads the affine rows of the *form*, the standard problem of `form.py`: its linear
 constraints, and the *inputs* (affine arguments) of its cones and *atoms* (nonlinear functions).
@@ -133,7 +135,11 @@ def evened(unit: Array) -> Array:
 
 
 def _zeros_of_penalties(form: Form) -> tuple[Array, Array]:
-    """Return where each entry's first penalty is zero, and which entries have one of their own."""
+    """Return the x at which the penalties on single entries vanish, and which entries have one.
+
+    That is x₀ for J(x − x₀), and 0 for an entry with no such penalty. A penalty on combinations, as
+    in J(Dx), does not count. Of several on one entry, the first decides.
+    """
     centre = np.zeros(form.size)
     is_penalised = np.zeros(form.size, dtype=bool)
     for term in reversed(form.terms):
@@ -295,7 +301,9 @@ def _smooth_median(all_rows: Iterator[_SquaredRows], known: Array) -> Array:
 
         Σᵢ (cᵢ/nᵢ − Sᵢⱼ·sⱼ) / dᵢ = 0,  over the rows i that have entry j.
 
-    For rows of one entry this is Σᵢ tanh(½·log(cᵢ/(Sᵢⱼ·sⱼ))) = 0. A median has sign for tanh.
+    For rows of one entry this is Σᵢ tanh(½·log(rᵢ/sⱼ)) = 0, where rᵢ = cᵢ/Sᵢⱼ is the square that
+    row i suggests. With sign in place of tanh, the solution would be the median of the rᵢ. As tanh
+    is bounded too, an extreme row has no more than one vote.
     """
     is_unknown = known == 0
     blocks = []

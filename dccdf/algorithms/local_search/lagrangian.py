@@ -4,6 +4,12 @@ Swaps are scored on a quadratic, and the loss may be any convex function. The gr
 the optimality conditions. The curvature is a secant estimate, as in iteratively reweighted least
 squares: a part with the residual r and the multiplier y is modelled as ½ (|y| / |r|) r², whose
 slope at r is |y|.
+
+A *switch* is an entry or a group that is either zero or not, a *state* says which are nonzero, and
+a *swap* exchanges one for another. The model is in *coordinates* v, whose first entries are the
+switches' *rows* (their scalar components), and whose others are free. The subproblem is that of the
+*relaxed* form, in which no constraint limits a count alone. A *floor* is a least nonzero size,
+which at a state is a bound. An *atom* is a nonlinear function of affine *inputs*, its residual r.
 """
 
 from typing import Any

@@ -1,7 +1,13 @@
-"""Minimise the objective with the state fixed, by the quickest method that takes the model.
+"""Minimise the objective on a given support, by the quickest method that takes the model.
 
-`QuadraticRefit` solves a squared loss under linear constraints on the support alone. Any other
-model, and any state on which that fails, goes to `ElasticRefit`, which runs the general engines.
+A *switch* is an entry or a group that an ℓ0 penalty or a minimum size makes either zero (off) or
+not (on), and a *state* says which are on. To *refit* is to solve the model at one state. The search
+over supports does that for every state that it visits, so this is where its time goes.
+
+`QuadraticRefit` solves a squared loss under linear constraints on the support alone. It needs
+*coordinates*, variables in which each switch is a set of entries, and a state in which the *forced*
+switches, which cannot be zero, are on. Any other model or state, and any on which that fails, goes
+to `ElasticRefit`, which runs the general convex solvers, the *engines*.
 """
 
 from contextlib import suppress

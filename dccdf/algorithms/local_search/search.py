@@ -1,7 +1,30 @@
-"""The search over supports: round a point to a state, walk from there, and report each new best.
+"""The search over supports: improve on the DCA's point by changing which entries are nonzero.
 
-A *switch* is an entry or a group that a count or a floor makes either zero or not, and a *state*
-says which switches are on. A *refit* solves the model at one state.
+Under a *count*, an ℓ0 penalty, the DCA keeps zeros at zero, and so stops at whatever support it
+has. The same holds under a *budget*, count ≤ k, and a *floor*, which says that an entry is 0 or at
+least some size. A *switch* is an entry or a group that these make either zero (off) or not (on),
+and a *state* says which are on. At a fixed state, counts are constants and floors are bounds. A
+*refit* solves that easier model, and gives a `Candidate`. The search is for
+
+    the state whose refit has the least objective.
+
+From a point of the *relaxed* model, which has no budgets or floors, `SupportSearch`
+
+1. rounds the point to a state, and refits that;
+2. *walks* from there: a tabu search that drops, adds or swaps one switch at a time;
+3. reports each new best point to the run, as one step;
+4. stops when its `Patience` has passed with no new best, or when the best is *final*: a bound shows
+   that no state is better.
+
+A small linear model gets branch and bound too. `improve` is the entry point for a count in the
+objective, and `budgets.py` drives the search under budgets and floors.
+
+A walk needs *coordinates*, variables in which each switch is a set of entries. A refit is made by
+direct *quadratic* algebra for least squares, and else by the *engines*, the general convex solvers.
+A *vertex* of Az = y has about as many nonzeros as A's rank, and *generic* means that A is dense.
+
+H. Hazimeh and R. Mazumder (2020), Fast best subset selection, for the swaps; F. Glover (1989), Tabu
+search, part I.
 """
 
 from contextlib import suppress
@@ -36,8 +59,9 @@ class Patience(NamedTuple):
     least_seconds: float
 
 
-#: Under a budget or a floor a run has several walks. The engines' estimates are far too high for
-#: sparse solutions, so a walk that refits with them is given more than one with quadratic refits.
+#: The patience under a budget or a floor, where a run has several walks, by the kind of refit.
+#: The engines' time is much overestimated for sparse solutions, so they get the larger multiple.
+#: Quadratic refits have the larger `least_seconds`, and so more patience after a DCA below 0.1 s.
 BUDGET_PATIENCE = {"engines": Patience(1.0, 0.05), "quadratic": Patience(0.2, 0.1)}
 #: Under a count in the objective it has only one walk, and the DCA has done more of the work.
 COUNT_PATIENCE = {"engines": Patience(3.0, 0.05), "quadratic": Patience(0.3, 0.015)}
@@ -139,7 +163,12 @@ class SupportSearch:
         )
 
     def _first_refit(self, point: Point) -> Candidate | None:
-        """Floors that add up to too much leave no point at all. The least entries then go off."""
+        """Return the refit of the state that a point rounds to, even if it is infeasible.
+
+        The floors of the switches that are on may contradict the constraints, as three holdings of
+        at least 0.4 do under Σx = 1. The refit then gives no point at all, and the floored switches
+        are turned off, the smallest first, until it does.
+        """
         switches = self._switches
         values, state = switches.values(point), self._rounded(point)
         while (candidate := self.refit(state, point, allow_infeasible=True)) is None:
@@ -184,14 +213,14 @@ class SupportSearch:
         """
         run, monitor = self._run, self._run.monitor
         incumbent = monitor.incumbent
-        is_solved = incumbent is not None and incumbent.is_feasible
+        has_feasible_point = incumbent is not None and incumbent.is_feasible
         if incumbent is not None and not (new.is_feasible and new.beats(incumbent, self._margin)):
-            if not is_solved:
+            if not has_feasible_point:
                 run.offer(new)
             return
-        if not is_solved:
+        if not has_feasible_point:
             monitor.history = []
-        if is_solved or not monitor.trace:
+        if has_feasible_point or not monitor.trace:
             run.check_iterations()
             monitor.count(run.name, new.point.solver)
             monitor.describe(new)
@@ -204,9 +233,11 @@ class SupportSearch:
 
     @cached_property
     def _least_loss(self) -> float:
-        """A bound on the loss, which keeps the walk among the states that could be the best.
+        """A lower bound on the loss at any state, or −∞ if none is cheap to find.
 
-        That matters where the constraints need most switches that are on.
+        A better state must have a count that costs less than the best objective minus this bound,
+        so the walk skips the others. The bound is the loss with every switch on. It is computed
+        only under constraints, which may need most of the switches, so that few states are left.
         """
         assert self.best is not None
         switches, form, point = self._switches, self._switches.relaxed.form, self.best.point()

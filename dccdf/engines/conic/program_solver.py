@@ -138,7 +138,11 @@ class ProgramSolver:
 def _compiled(
     program: ConicProgram, radius: float, choose_solver: Callable[[QuietProblem], Any]
 ) -> tuple[QuietProblem, Any, list[cp.Constraint]]:
-    """Return the continuous problem in a box, its solver, and the box's constraints."""
+    """Return the continuous problem in a box, its solver, and the box's constraints.
+
+    The cache's key is the radius alone. A program belongs to one engine, and is always solved for
+    the same purpose, so `choose_solver` would choose the same again.
+    """
     if radius not in program.compiled:
         box = _box(program, radius)
         problem = program.problem(*box)

@@ -141,6 +141,9 @@ class _Lagrangian:
             weight = float(dc_multipliers @ term.coefficients)
             self._add_penalty(term, surrogate.scaled(weight), majorant)
             if majorant.anchor is not None:  # the point at which the surrogate touches the penalty
+                # The penalty's part of the constraints' value is its value at x, plus whatever the
+                # subproblem's height at the anchor, `values`, has over the penalty's own. The two
+                # differ where the subproblem has used up the spare part of a limit on a count.
                 change = term(self._x) - term(majorant.anchor.x)
                 self._constraints += weight * (majorant.values[index] + change)
 

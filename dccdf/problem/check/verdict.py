@@ -9,6 +9,8 @@
 The check evaluates the caller's own expression trees, in the caller's units. The engines solve the
 *form*, the standard problem that was read from those trees. So their multipliers are only a
 proposed proof: `duality.py` verifies it, and the form must agree with the trees at a random point.
+That comparison covers the objective, and the equalities and inequalities that have multipliers.
+Cone constraints are not compared, though a point's feasibility is tested on them as on any other.
 
 The *loss* is the objective without its penalties. An entry's *centre* and *unit* are its location
 and spread, as estimated from the data.
