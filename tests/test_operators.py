@@ -277,3 +277,13 @@ def test_an_operator_and_its_model_can_be_pickled():
     op, problem = pickle.loads(stored)
     close(op @ X, Y)
     assert dccdf.solve(problem).value == 4
+
+
+def test_an_exact_fit_beside_a_variable_outside_the_equalities():
+    z, other = cp.Variable(50), cp.Variable()
+    constraints = [operator(A) @ z == Y, other >= 1, other <= 2]
+    result = dccdf.solve(cp.Problem(cp.Minimize(L0(z)), constraints))
+    assert result.status == "converged"
+    assert result.likely_exact
+    close(z.value, X)
+    assert 1 <= other.value <= 2

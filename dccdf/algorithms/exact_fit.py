@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg as la
 
 from dccdf.algorithms import propagation
-from dccdf.linalg.affine import scaled
+from dccdf.linalg.affine import product, scaled, selection
 from dccdf.linalg.least_squares import System
 from dccdf.numerics import Array, dense, norm_inf
 from dccdf.problem.atoms import Norms
@@ -171,7 +171,9 @@ class ExactFit:
         if not penalised.all():
             is_in_equalities = equalities.absolute.adjoint(np.ones(len(equalities))) > 0
             columns = np.flatnonzero(penalised | is_in_equalities)
-            if not equalities.is_operator:
+            if equalities.is_operator:
+                matrix = product(matrix, selection(columns, form.size).T.tocsr())
+            else:
                 matrix = matrix[:, columns]
         system = System(matrix, -equalities(form.scaling.centre)).equilibrated()[0]
         sparse = SparseSystem(system, groups[columns], form.precision)
