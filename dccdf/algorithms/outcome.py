@@ -99,7 +99,7 @@ def merged(old: Outcome, new: Outcome, name: str) -> Outcome:
         # negative margin lets it win then, even if it is higher by up to `SAME_OBJECTIVE`.
         if new.best.beats(old.best, -SAME_OBJECTIVE if settles or new.is_final else SAME_OBJECTIVE):
             kept = new
-    failures = old.failures
+    failures = old.failures + new.failures
     if new.status in (Status.TIME_LIMIT, Status.UNBOUNDED) or new.must_reraise:
         kept = replace(
             kept,

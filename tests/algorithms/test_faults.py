@@ -280,3 +280,13 @@ with pytest.raises(KeyboardInterrupt):
     dccdf.recover(A, y, lam=0.01, solver="{solver}", solver_options=endless)
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, timeout=60)
+
+
+def test_a_path_reports_the_failed_restarts_of_every_cold_solve(monkeypatch):
+    def fail(run, around):
+        raise SolverError("broken")
+
+    monkeypatch.setattr("dccdf.algorithms.multistart.from_random", fail)
+    A, _, y = planted(0, 10, 20, 2)
+    with pytest.warns(dccdf.ConvergenceWarning, match="3 of 3 solves.*restart 1.*broken"):
+        dccdf.path(A, y, dccdf.MCP(1), [0.3, 0.2, 0.1], restarts=1)
