@@ -45,7 +45,8 @@ def with_equality_penalty(
     if not len(equalities):
         return squares
     factors = EQUALITY_ROW_LENGTH / positive(equalities.reach(1 / squares.lengths))
-    return Squares([*blocks, equalities.rescaled(factors)], squares.q)
+    linear_term = squares.q * squares.lengths  # `q` is held in u, and is given in v
+    return Squares([*blocks, equalities.rescaled(factors)], linear_term)
 
 
 class SwapTable(NamedTuple):
