@@ -189,10 +189,11 @@ class ConicEngine(Engine):
 def _backtracked(form: Form, anchor: Point, point: Point) -> Point:
     """Halve the step from the anchor until it keeps to `MAX_CONSTRAINT_GROWTH`.
 
-    The subproblem is convex, so the shorter step is still feasible and still descends.
+    The subproblem is convex, so the shorter step is still feasible and still descends. That fails
+    if an integer has moved, since a part of its step may be fractional. Such a step is taken whole.
     """
     rows = form.dc_constraints
-    if not len(rows):
+    if not len(rows) or (point.x.round() != anchor.x.round())[form.integer].any():
         return point
     limits = MAX_CONSTRAINT_GROWTH * np.maximum(rows.terms(anchor.x), form.dc_scales)
     for _ in range(MAX_STEP_HALVINGS):
