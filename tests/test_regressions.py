@@ -145,3 +145,28 @@ def test_restarts_go_on_after_a_sparse_fit_that_is_not_the_least():
     least = min(J(np.linalg.solve(A[:, own], A @ x)) for own in combinations(range(12), 4))
     assert least < J(x) - 0.1
     close(optimum(J(z), A @ z == A @ x, restarts=20), least)
+
+
+def test_a_long_step_of_an_integer_stays_whole():
+    """The step multiplies n² by 10¹⁰, and no halving of it ends at a whole number in reach."""
+    n, y = cp.Variable(integer=True), cp.Variable()
+    constraints = [y <= cp.square(n), y >= 0, y <= 3, n >= 0, n <= 100_001]
+    optimum(-n - y, *constraints, start={n: 1, y: 0})
+    assert n.value == 100_001
+    close(y.value, 3, 1e-3)
+
+
+def test_a_constant_input_on_its_boundary_puts_no_point_on_an_edge():
+    x = cp.Variable(2)
+    objective = cp.sum_squares(x) - cp.sum(cp.power(cp.multiply([1, 0], x), 1.5))
+    form = Model(cp.Problem(cp.Minimize(objective))).form
+    assert not form.point(np.array([1.0, 1.0])).on_edge
+    assert form.point(np.array([0.0, 1.0])).on_edge
+
+
+def test_a_constant_input_on_its_boundary_leaves_the_other_domains_an_interior():
+    x, y = cp.Variable(), cp.Variable(2)
+    masked = cp.sum_squares(y - 1) - cp.sum(cp.power(cp.multiply([1, 0], y), 1.5))
+    least = minimize_scalar(lambda t: (t - 1) ** 2 - t**1.5, bounds=(0, 9)).fun
+    # (x + 1)² + √x rises on all its domain, and so is least at x = 0, where it has no tangent.
+    close(optimum(cp.square(x + 1) + cp.sqrt(x) + masked, start={x: 1, y: np.ones(2)}), 1 + least)

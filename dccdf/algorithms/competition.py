@@ -29,7 +29,7 @@ from dccdf.algorithms.run import HaltError, Run
 from dccdf.linalg.affine import scaled
 from dccdf.linalg.least_squares import least_norm
 from dccdf.problem.form import Point
-from dccdf.tolerances import FEASIBLE, SAME_OBJECTIVE
+from dccdf.tolerances import SAME_OBJECTIVE
 
 #: The most edges that are tried at a corner of a domain.
 MAX_EDGES = 3
@@ -125,7 +125,7 @@ def _along_edges(run: Run, point: Point) -> Iterator[Point]:
     if not (point.on_edge and has_corners):
         return
     reach = form.edges.reach(unit)
-    active = np.flatnonzero((form.edges(point.x) >= -FEASIBLE * reach) & (reach > 0))
+    active = form.active_edges(point.x)
     if active.size < 2:
         return
     rows = scaled(form.edges[active].matrix, 1 / reach[active], unit)

@@ -380,7 +380,6 @@ class Form:
             magnitudes = tuple(positive(t, 0.0) for t in magnitudes)
         if not (len(self.dc_constraints) or len(self.edges)):
             return Point(x, magnitudes, loss, violation, self.tolerance)
-        on_edge = (self.edges(x) >= -FEASIBLE * self.edges.reach(self.scaling.unit)).any()
         return Point(
             x,
             magnitudes,
@@ -389,8 +388,13 @@ class Form:
             self.tolerance,
             dc_values=self.dc_constraints(x),
             lazy_dc_sizes=Lazy(partial(self._dc_sizes, x)),
-            on_edge=bool(on_edge),
+            on_edge=self.active_edges(x).size > 0,
         )
+
+    def active_edges(self, x: Array) -> Array:
+        """Return the indices of the `edges` that x is on or beyond. A constant row is no edge."""
+        reach = self.edges.reach(self.scaling.unit)
+        return np.flatnonzero((self.edges(x) >= -FEASIBLE * reach) & (reach > 0))
 
     def excesses(self, x: Array) -> Array:
         """Return the violation of each equality, inequality, convex row and cone, in that order."""

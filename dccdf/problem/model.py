@@ -148,7 +148,7 @@ class Model:
         """Return a shallow copy with some fields of the form replaced.
 
         The form's cached properties, such as `bounds` and `atoms`, are kept. So only fields that
-        they do not depend on may change: the terms' weights and penalties, the tolerance and
+        they do not depend on may change: the terms (but not their arguments), the tolerance and
         `is_large`. The cached `loss_size` and `conditions` are evaluated on the original before it
         is copied, so that a path's many copies do not each compute them.
         """

@@ -113,7 +113,9 @@ def _margin_program(form: Form, scaling: Scaling) -> ConicProgram:
     program.add_convex_constraints()
     if len(form.domain):
         rows = program.convex_part(form.domain, program.row_factors(form.domain))
-        program.constraints.append(rows + margin <= 0)
+        # A constant row may be on its boundary at every x, and would then allow no margin at all.
+        is_varying = form.domain.variation(*scaling) != 0
+        program.constraints.append(rows + margin * is_varying.astype(float) <= 0)
     for cone in form.domain_cones:  # X ⪰ 0 becomes X ⪰ margin·reach·I
         inputs, at_centre, reach = program.input_variables(cone)
         shift = margin * norm_inf(reach) * cone.identity()

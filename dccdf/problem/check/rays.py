@@ -100,7 +100,7 @@ def towards_edge(form: Form, x: Array) -> Iterator[Ray]:
     """Yield the ray that approaches, from inside, the edges that x is on, if there is one."""
     unit = form.scaling.unit
     reach = form.edges.reach(unit)
-    active = np.flatnonzero((form.edges(x) >= -FEASIBLE * reach) & (reach > 0))
+    active = form.active_edges(x)
     edges = form.edges[active]
     points = []
     for distance in EDGE_DISTANCES:
