@@ -83,6 +83,7 @@ class ConvergenceTest:
         # Accuracy is costly, so a gain within the tolerance is enough. But if solves are precise
         # and steps are shrinking, a few more will reach a step of a tenth of the tolerance.
         is_worth_finishing = solution.is_precise and is_contracting and step > form.tolerance / 10
+        size = form.informative_size(end.point, end.objective - end.point.loss)
         is_level = not size or gain <= form.tolerance * size
         # A large model has no concave part but its penalties'. If all are ℓ1, it is convex.
         return not form.bends or (is_level and not is_worth_finishing)

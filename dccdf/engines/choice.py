@@ -46,8 +46,9 @@ def choose(form: Form, settings: Settings) -> list[Candidate]:
         is_conic_able = ConicEngine.name in names
         return candidates[: names.index(ConicEngine.name) + 1] if is_conic_able else candidates
     if settings.engine not in names:
-        other = next((name for name in names if name in NAMES), "auto")
-        raise ValueError(f"{_refusal(settings.engine, refusals)}. Use engine={other!r}.")
+        named = [f"engine={name!r}" for name in names if name in NAMES][:1]
+        advice = " or ".join([*named, "engine='auto'"])
+        raise ValueError(f"{_refusal(settings.engine, refusals)}. Use {advice}.")
     wanted = dict.fromkeys([settings.engine, ConicEngine.name])
     return [candidates[names.index(name)] for name in wanted if name in names]
 

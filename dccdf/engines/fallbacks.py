@@ -144,8 +144,10 @@ class Fallbacks:
             point = self._unpolished(solution)
         else:
             point = self._polish(solution.x, solution.noise)
-        if solution.is_complete and not point.is_feasible:
+        if solution.is_complete and not point.violation <= point.tolerance:
             raise SolverError(f"its answer violates a constraint by {point.violation:.0e}")
+        if solution.is_complete and not point.is_feasible:
+            raise SolverError("the objective is infinite or undefined at its answer")
         return replace(point, solver=solution.solver), solution
 
     def _unpolished(self, solution: Solution) -> Point:

@@ -209,5 +209,5 @@ class QuadraticProgram:
 
 
 def _is_fixed(splitting: Splitting) -> Array:
-    """Return which entries get an equality in place of two bounds. A bound of 0 needs no row."""
-    return (splitting.lower == splitting.upper) & (splitting.lower != 0)
+    """Return which entries get one equality, in place of two bounds that would be degenerate."""
+    return splitting.lower == splitting.upper

@@ -136,6 +136,14 @@ class Affine:
             return self.absolute.matrix @ unit
         return np.sqrt(self._squared_entries @ unit**2)
 
+    def column_squares(self, weights: Array) -> Array:
+        """Return Σᵢ weightsᵢ·Mᵢⱼ² for each column j. An operator's part in that is an estimate."""
+        M = self.matrix
+        if not isinstance(M, Implicit):
+            return weights @ M**2
+        chains = Implicit(sp.csr_array(M.shape), M.chains)
+        return weights @ M.explicit**2 + (abs(chains).T @ np.sqrt(weights)) ** 2
+
     @cached_property
     def _squared_entries(self) -> sp.csr_array:
         M = self.matrix

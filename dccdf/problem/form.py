@@ -305,6 +305,19 @@ class Form:
         penalties = sum(norm_inf(t.weights) for t in self.terms if t.coefficients is None)
         return (self.loss_size + penalties) or 1.0
 
+    def informative_size(self, point: "Point", penalties: float) -> float:
+        """Return the objective's size at a point, against which a gap or a gain is judged.
+
+        That is |loss| + penalties if the loss is made of norms, squares and the like, which are 0
+        at a perfect fit. A log-likelihood is known only up to a constant, which may dwarf all that
+        varies. It then adds only the size whose tolerance is the loss's own error.
+        """
+        pairs, x = self.objective.convex, point.x
+        if all(atom.degree for _, atom in pairs):
+            return abs(point.loss) + penalties
+        norms = sum(abs(C @ atom.value(atom.inputs(x))).item() for C, atom in pairs if atom.degree)
+        return norms + penalties + abs(point.loss) * self.precision / self.tolerance
+
     @property
     def has_objective(self) -> bool:
         """Whether one feasible point can be better than another."""

@@ -3,7 +3,8 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.sparse.linalg import aslinearoperator
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import dccdf
 from dccdf.engines.base import Settings
@@ -154,3 +155,28 @@ def test_a_likelihood_beside_an_operator(name, J):
     # A stationary point minimises the model in which J is replaced by its tangent there.
     tangent = cp.Problem(cp.Minimize(loss(abs(A) @ z) + 0.3 * J.pdf(abs(z.value)) @ z))
     assert tangent.objective.value == pytest.approx(tangent.solve(cp.CLARABEL), rel=1e-5)
+
+
+def test_an_intercept_beside_an_operator_gets_a_step_of_its_own():
+    rng, z, intercept = np.random.default_rng(0), cp.Variable(20), cp.Variable()
+    X = rng.normal(size=(1500, 20))
+    counts = rng.poisson(np.exp(0.3 * X[:, 0] - 3))
+
+    def objective(M, J):
+        return cp.Minimize(cp.sum(cp.exp(M @ z + intercept)) - counts @ (M @ z + intercept) + J(z))
+
+    products = []
+    counted = LinearOperator(X.shape, lambda v: products.append(1) or X @ v, X.T.dot, dtype=float)
+    result = dccdf.solve(cp.Problem(objective(dccdf.Operator(counted), dccdf.L1())))
+    assert result.status == "converged"
+    assert result.value == pytest.approx(cp.Problem(objective(X, cp.norm1)).solve(cp.CLARABEL))
+    assert len(products) < 1000
+
+
+def test_a_likelihoods_constant_does_not_loosen_a_large_models_tolerance():
+    """With one count for each unknown, exp(z) is the count, moved by λ towards 1."""
+    counts, z = np.random.default_rng(0).poisson(3000, 2500) + 0.0, cp.Variable(2500)
+    v = dccdf.Operator(aslinearoperator(sp.eye_array(2500))) @ z
+    result = dccdf.solve(cp.Problem(cp.Minimize(cp.sum(cp.exp(v)) - counts @ v + dccdf.L1()(z))))
+    assert result.status == "converged"
+    close(z.value, np.log(counts - 1), 1e-3)

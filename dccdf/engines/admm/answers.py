@@ -126,7 +126,7 @@ class Answers:
                 norm_inf(np.maximum(form.convex(point.x), 0) / levels) / GAP_PER_TOLERANCE,
             )
         margin = CHECK_MARGIN * np.clip(count / PATIENCE, 0.1, 1.0)
-        if not violation <= margin * form.tolerance:
+        if not (violation <= margin * form.tolerance and np.isfinite(point.loss)):
             return None
 
         bound = dual_bound(form, point.x, solution.multipliers(), self._majorant, inputs)
@@ -139,7 +139,8 @@ class Answers:
 
     def _objective_size(self, point: Point) -> float:
         pairs = zip(self._form.terms, (self._majorant.anchor or point).magnitudes, strict=True)
-        return abs(point.loss) + sum(term.weights @ term.penalty.cdf(t) for term, t in pairs)
+        penalties = sum(term.weights @ term.penalty.cdf(t) for term, t in pairs)
+        return self._form.informative_size(point, penalties)
 
     def _thresholded_inputs(self) -> dict[Any, Array]:
         """Return the inputs of each penalty on a linear map, as its prox leaves them."""

@@ -83,10 +83,7 @@ def precondition(splitting: Splitting, block: Block) -> Preconditioned:
     row_squares = group_means(row_squares, 1 if is_isotropic else block.function.group)
     weights = 1 / positive(row_squares, positive(row_squares.max()))
     # The bound is the weighted columns' squared lengths, times the least factor for which ≼ holds.
-    if rows.is_operator:
-        column_squares = splitting.pooled(rows.absolute.adjoint(np.sqrt(weights)) ** 2)
-    else:
-        column_squares = splitting.pooled(weights @ rows.matrix**2)
+    column_squares = splitting.pooled(rows.column_squares(weights))
     scales = positive(column_squares, np.inf) ** -0.5
     largest, is_only_one = _largest_eigenvalue(
         lambda v: scales * rows.adjoint(weights * (rows.matrix @ (scales * v))), unit.size

@@ -73,6 +73,8 @@ class SemismoothEngine(Specialist):
         self._program = program = SlackProgram(splitting)
         self._v, self._y = np.zeros(program.size), np.zeros(len(program.rows))
         self._level = 1.0
+        #: How many subproblems in a row have asked for `Accuracy.ADAPTIVE`.
+        self._adaptive_count = 0
         self._objective = program.objective(splitting, None)
         # Which entries form groups is the same in every Jacobian.
         jacobian = self._objective.p.prox_jacobian(self._v, np.ones(program.size))
@@ -84,6 +86,8 @@ class SemismoothEngine(Specialist):
         program, subproblem = self._program, self._splitting.at(majorant)
         anchor = None if majorant.anchor is None else program.point(majorant.anchor.x)
         objective = program.objective(subproblem, anchor)
+        is_adaptive = majorant.accuracy is Accuracy.ADAPTIVE
+        self._adaptive_count = self._adaptive_count + 1 if is_adaptive else 0
         try:
             with np.errstate(all="ignore"):
                 end, is_complete = self._minimise(objective, majorant, anchor)
@@ -166,9 +170,10 @@ class SemismoothEngine(Specialist):
             norm_inf(v[entries] - anchor[entries]) / max(norm_inf(anchor[entries]), 1.0)
             for entries in self._program.penalised.values()
         )
-        # With a power above 1, the error falls faster than DCA's steps do.
-        tol = max(moves, default=0.0) ** 1.25
-        return min(max(tol, STATIONARITY_TOL), ROUGH_STATIONARITY_TOL)
+        # With a power above 1, the error falls faster than DCA's steps do. The errors also have to
+        # have a finite sum, or DCA itself might take the place of the proximal steps, and crawl.
+        tol = min(max(moves, default=0.0) ** 1.25, ROUGH_STATIONARITY_TOL / self._adaptive_count**2)
+        return max(tol, STATIONARITY_TOL)
 
 
 def _next_level(level: float, newton_steps: int) -> float:

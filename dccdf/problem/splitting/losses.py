@@ -30,7 +30,7 @@ def _hinge(node: Any, weights: Array) -> ConvexFunction | None:
 
 def _divergence(node: Any, weights: Array) -> ConvexFunction | None:
     """Read kl_div(y, v) = v − y·log(v) + a constant, or rel_entr(y, v), which lacks the v."""
-    if not node.args[0].is_constant():
+    if not node.args[0].is_constant() or (flat(node.args[0].value) < 0).any():
         return None
     linear = weights if isinstance(node, cp.kl_div) else 0 * weights
     return Poisson(linear, counts=weights * flat(node.args[0].value))
