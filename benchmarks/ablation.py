@@ -257,6 +257,14 @@ def active_set(first):
     return of_engine("active_set", first)
 
 
+def wide(first):
+    return of_engine("wide", first)
+
+
+def many_rows(first):
+    return of_engine("many_rows", first)
+
+
 def semismooth(first):
     return of_engine("semismooth", first)
 
@@ -331,8 +339,8 @@ SWITCHES = [
     (f"{SEARCH}.tabu_search.MAX_REFITS", 30, robust_subsets),
     (f"{SEARCH}.lagrangian.RELATIVE_RIDGE", 0.0, robust_subsets),
     ("engines.fallbacks.BUDGET_FACTOR", np.inf, active_set),
-    ("engines.active_set.dual.WIDE", 1e9, active_set),
-    ("engines.active_set.engine._primal_max_support", returning(0), active_set),
+    ("engines.active_set.dual.WIDE", 1e9, wide),
+    ("engines.active_set.engine._primal_max_support", returning(0), many_rows),
     ("engines.semismooth.program.BEND", 0.0, semismooth),
     ("engines.semismooth.program._equilibrated", given_units, semismooth),
     ("engines.semismooth.newton.INEXACT_STEP_TOL", 0.0, semismooth),

@@ -1,4 +1,4 @@
-"""Seeded models for the ablation of the engines, in one family for each engine.
+"""Seeded models for the ablation of the engines, in families that each suit one engine.
 
 Each is a function of a random generator, which returns a problem and the options to solve it with.
 """
@@ -86,11 +86,24 @@ def cosine_samples(rng, J, noise):
     return cp.Problem(cp.Minimize(J(z)), [residual == 0])
 
 
+def correlated_operator(rng, J):
+    """Few rows that are far from orthogonal, which is what whitening is for."""
+    A, z = np.cumsum(rng.normal(size=(80, 300)), axis=1) / 10, cp.Variable(300)
+    y = A @ (rng.normal(size=300) * (rng.random(300) < 0.03))
+    return cp.Problem(cp.Minimize(J(z)), [dccdf.Operator(aslinearoperator(A)) @ z == y])
+
+
 def small_operator_model(rng, J):
     def wrap(A):
         return dccdf.Operator(aslinearoperator(A))
 
     return first_order.model(int(rng.integers(10**6)), wrap, convex=dccdf.L1() == J)[0]
+
+
+def sparse_regression(rng, J):
+    A, z = rng.normal(size=(700, 1000)) / np.sqrt(700), cp.Variable(1000)
+    y = A[:, :30] @ rng.normal(size=30) + 0.01 * rng.normal(size=700)
+    return cp.Problem(cp.Minimize(50 * cp.sum_squares(A @ z - y) + J(z)))
 
 
 def with_penalties(models, *penalties, **options):
@@ -129,6 +142,7 @@ OPERATORS = {
     "cosine samples": partial(cosine_samples, noise=0.0),
     "noisy cosine samples": partial(cosine_samples, noise=0.01),
     "sparse 700 × 2500": partial(engines.fitted, m=700, n=2500, each=20, fit="squares"),
+    "correlated": correlated_operator,
     "small": small_operator_model,
 }
 INEQUALITIES = {
@@ -137,6 +151,11 @@ INEQUALITIES = {
 }
 
 FAMILIES = {
+    "wide": with_penalties(
+        {fit: partial(engines.fitted, m=40, n=20_000, fit=fit) for fit in ("equal", "squares")},
+        CONCAVE,
+    ),
+    "many_rows": with_penalties({"lasso": sparse_regression}, CONCAVE, dccdf.MCP(0.1)),
     "active_set": with_penalties(FITS | INEQUALITIES, CONCAVE),
     "semismooth": with_penalties(FITS | SERIES, NOT_CONCAVE)
     | with_penalties(SERIES, CONCAVE)
