@@ -349,6 +349,7 @@ SWITCHES = [
     ("engines.semismooth.engine.MAX_RETREATS", 0, semismooth),
     ("engines.semismooth.engine.SMOOTH_LEVEL", 0.0, semismooth),
     ("engines.semismooth.engine.MIN_SLOPE", 0.0, semismooth),
+    ("engines.semismooth.engine.NEW_DESCENT", np.inf, semismooth),
     ("engines.admm.preconditioning.can_whiten", returning(False), admm),
     ("engines.admm.iteration.CIRCLING", 0.0, admm),
     ("engines.admm.iteration.RELAXATION", 1.0, admm),
@@ -357,7 +358,6 @@ SWITCHES = [
     ("engines.admm.answers.Answers.if_acceptable_and_not_last", returning(None), admm),
     ("engines.admm.engine.ROUGH_DECAY", np.inf, admm),
     ("engines.admm.engine._is_optimal", returning(False), admm),
-    ("engines.admm.engine.COLD_START_DISTANCE", np.inf, admm),
     ("engines.admm.engine.MIN_SECONDS", 0.0, admm),
 ]
 

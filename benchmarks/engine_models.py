@@ -101,8 +101,8 @@ def small_operator_model(rng, J):
 
 
 def sparse_regression(rng, J):
-    A, z = rng.normal(size=(700, 1000)) / np.sqrt(700), cp.Variable(1000)
-    y = A[:, :30] @ rng.normal(size=30) + 0.01 * rng.normal(size=700)
+    A, z = rng.normal(size=(3000, 800)) / np.sqrt(3000), cp.Variable(800)
+    y = A[:, :30] @ rng.normal(size=30) + 0.01 * rng.normal(size=3000)
     return cp.Problem(cp.Minimize(50 * cp.sum_squares(A @ z - y) + J(z)))
 
 

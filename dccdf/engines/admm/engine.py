@@ -54,8 +54,6 @@ AFFORDABLE_SECONDS = 2.0
 MIN_SECONDS = 0.3
 #: The first steps are such that thresholding shrinks a typical entry by FIRST_SHRINKAGE of itself.
 FIRST_SHRINKAGE = 1 / 3
-#: The iteration begins anew if ‖anchor − u‖ > COLD_START_DISTANCE·‖anchor‖.
-COLD_START_DISTANCE = 0.3
 
 
 class AdmmEngine(Specialist):
@@ -96,13 +94,11 @@ class AdmmEngine(Specialist):
             return self._solve_accurately(iteration, answers, majorant)
 
     def _begin(self, subproblem: Splitting, majorant: Majorant) -> Iteration:
-        """Return the iteration, set to a subproblem. It is warm unless the anchor is elsewhere."""
+        """Return the iteration, set to a subproblem. The first begins at its anchor."""
         form, anchor, iteration = self._form, majorant.anchor, self._iteration
         scale = _penalty_size(form, majorant) / FIRST_SHRINKAGE
-        u = np.zeros(form.size) if anchor is None else anchor.x - form.scaling.centre
-        if iteration is None or (
-            anchor is not None and norm_inf(u - iteration.u) > COLD_START_DISTANCE * norm_inf(u)
-        ):
+        if iteration is None:
+            u = np.zeros(form.size) if anchor is None else anchor.x - form.scaling.centre
             iteration = Iteration(subproblem, self._blocks, scale, u)
         else:
             iteration.begin(subproblem, scale / self._scale)
