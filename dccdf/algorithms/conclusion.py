@@ -39,8 +39,9 @@ def conclude(run: Run, descent: Descent, fit: tuple[Point, bool] | None = None) 
     of an end that is near it.
     """
     run = run.named(descent.run)
-    # The first solve of a convex problem was scaled only by a guess, so its engine tries again.
-    has_second_try = len(run.monitor.trace) == 1 and descent.last_subproblem[0].anchor is None
+    # An engine may have solved loosely, expecting more steps, or have been scaled only by a guess.
+    # So it tries once more, from its own answer, unless it found full accuracy out of its reach.
+    has_second_try = descent.last_subproblem[1].is_precise
     while True:
         is_at_fit = fit is not None and is_near(run, fit[0], descent.end.point)
         descent = _polished(run, descent, fit[0] if fit and is_at_fit else None)
