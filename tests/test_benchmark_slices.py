@@ -27,7 +27,14 @@ def test_random_models(first):
 
 
 @pytest.mark.slow
-@each("seed", [pytest.param(203386, id="poor unit"), pytest.param(218408, id="diverging steps")])
+@each(
+    "seed",
+    [
+        pytest.param(203386, id="poor unit"),
+        pytest.param(218408, id="diverging steps"),
+        pytest.param(500716, id="a count drops at an edge"),
+    ],
+)
 def test_random_models_of_rare_kinds(seed):
     assert not judge.solve_and_judge(grammar.model(seed)).fault
 

@@ -77,7 +77,14 @@ class Divergence:
     def _at_edge(self, point: Point) -> bool:
         """At the edge of a domain, a nonconvex constraint may lose its hold on the objective."""
         is_in_doubt = point.on_edge and len(self._form.dc_constraints) > 0
-        return is_in_doubt and self._proves(towards_edge(self._form, point.x))
+        return is_in_doubt and self._proves(
+            filter(self._loss_falls, towards_edge(self._form, point.x))
+        )
+
+    def _loss_falls(self, ray: Ray) -> bool:
+        """A penalty is never negative, so its drop where an entry reaches zero shows nothing."""
+        losses = np.array([self._form.objective(x)[0] for x in ray.points])
+        return bool(not np.isfinite(losses[-1]) or ray.keeps_rising(-losses))
 
     def _proves(self, rays: Iterable[Ray]) -> bool:
         return any(map(self._check.proves_unbounded, rays))
