@@ -23,6 +23,7 @@ from dccdf.problem.form import Point
 from dccdf.problem.model import Model
 from dccdf.recovery.ebic import chosen_entries, size_cost
 from dccdf.recovery.problem import Constraints, checked_constraints
+from dccdf.tolerances import SAME_OBJECTIVE
 
 #: The length of an automatic grid: neighbours differ by a quarter in the size that gets in.
 N_ALPHAS = 30
@@ -121,7 +122,10 @@ class Problem:
         while (best := int(np.argmin(scores))) in rough:  # finishing a fit can change its score
             outcome = self._path.finished(alphas[best], rough.pop(best))
             fits[best] = self._fitted(alphas[best], outcome)
-            scores[best] = self._ebic(fits[best])[0]
+            score = self._ebic(fits[best])[0]
+            # Neighbouring alphas often share a fit. Rounding must not send the choice round them.
+            if not np.isclose(score, scores[best], rtol=SAME_OBJECTIVE, atol=0):
+                scores[best] = score
         failure = next((fit.failure for fit in fits if fit.failure), "")
         return fits[best]._replace(n_iter=sum(fit.n_iter for fit in fits), failure=failure)
 
