@@ -349,7 +349,6 @@ SWITCHES = [
     ("engines.semismooth.engine.MAX_RETREATS", 0, semismooth),
     ("engines.semismooth.engine.SMOOTH_LEVEL", 0.0, semismooth),
     ("engines.semismooth.engine.MIN_SLOPE", 0.0, semismooth),
-    ("engines.semismooth.engine.NEW_DESCENT", np.inf, semismooth),
     ("engines.admm.preconditioning.can_whiten", returning(False), admm),
     ("engines.admm.iteration.CIRCLING", 0.0, admm),
     ("engines.admm.iteration.RELAXATION", 1.0, admm),

@@ -51,8 +51,6 @@ MAX_PROXIMAL_STEPS = 60
 #: Slopes that vanish count as MIN_SLOPE·(the penalties' value)/Σ(|vⱼ| + 1), so that the test
 #: for stationarity can be met.
 MIN_SLOPE = 1e-2
-#: An anchor begins a new descent if ‖anchor − the last answer‖ > NEW_DESCENT·‖anchor‖.
-NEW_DESCENT = 0.1
 
 
 class SemismoothEngine(Specialist):
@@ -75,8 +73,8 @@ class SemismoothEngine(Specialist):
         self._program = program = SlackProgram(splitting)
         self._v, self._y = np.zeros(program.size), np.zeros(len(program.rows))
         self._level = 1.0
-        #: The loosest tolerance that the next subproblem of `Accuracy.ADAPTIVE` may have.
-        self._max_tol = ROUGH_STATIONARITY_TOL
+        #: How many subproblems in a row have asked for `Accuracy.ADAPTIVE`.
+        self._adaptive_count = 0
         self._objective = program.objective(splitting, None)
         # Which entries form groups is the same in every Jacobian.
         jacobian = self._objective.p.prox_jacobian(self._v, np.ones(program.size))
@@ -88,8 +86,8 @@ class SemismoothEngine(Specialist):
         program, subproblem = self._program, self._splitting.at(majorant)
         anchor = None if majorant.anchor is None else program.point(majorant.anchor.x)
         objective = program.objective(subproblem, anchor)
-        if anchor is None or norm_inf(anchor - self._v) > NEW_DESCENT * max(norm_inf(anchor), 1.0):
-            self._max_tol = ROUGH_STATIONARITY_TOL
+        is_adaptive = majorant.accuracy is Accuracy.ADAPTIVE
+        self._adaptive_count = self._adaptive_count + 1 if is_adaptive else 0
         try:
             with np.errstate(all="ignore"):
                 end, is_complete = self._minimise(objective, majorant, anchor)
@@ -97,11 +95,6 @@ class SemismoothEngine(Specialist):
             self._y, self._level, self._newton.jacobian = 0 * self._y, 1.0, None
             raise
         self._v, self._y, self._objective = end.v, end.y, objective
-        # Along a descent each error is at most half the last. With errors that did not fall, DCA
-        # itself could take the place of the proximal steps and crawl, or end on a loose answer.
-        is_descending = majorant.accuracy is Accuracy.ADAPTIVE and anchor is not None
-        tol = self._tolerance(majorant.accuracy, anchor, end.v)
-        self._max_tol = tol / 2 if is_descending else ROUGH_STATIONARITY_TOL
         solution = program.solution(subproblem, end.v, end.y, self.name, SEMISMOOTH_NOISE)
         return solution if is_complete else replace(solution, is_complete=False, magnitudes=None)
 
@@ -177,8 +170,10 @@ class SemismoothEngine(Specialist):
             norm_inf(v[entries] - anchor[entries]) / max(norm_inf(anchor[entries]), 1.0)
             for entries in self._program.penalised.values()
         )
-        # With a power above 1, the error falls faster than DCA's steps do.
-        return max(min(max(moves, default=0.0) ** 1.25, self._max_tol), STATIONARITY_TOL)
+        # With a power above 1, the error falls faster than DCA's steps do. The errors also have to
+        # have a finite sum, or DCA itself might take the place of the proximal steps, and crawl.
+        tol = min(max(moves, default=0.0) ** 1.25, ROUGH_STATIONARITY_TOL / self._adaptive_count**2)
+        return max(tol, STATIONARITY_TOL)
 
 
 def _next_level(level: float, newton_steps: int) -> float:
