@@ -17,6 +17,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator
+from scipy.stats import gmean
 
 import dccdf
 from benchmarks import engine_models, general_dc
@@ -357,7 +358,6 @@ SWITCHES = [
     ("engines.admm.answers.Answers.if_acceptable_and_not_last", returning(None), admm),
     ("engines.admm.engine.ROUGH_DECAY", np.inf, admm),
     ("engines.admm.engine._is_optimal", returning(False), admm),
-    ("engines.admm.engine.MIN_SECONDS", 0.0, admm),
 ]
 
 
@@ -383,7 +383,7 @@ class Measurement(NamedTuple):
     subproblems: np.ndarray
     refits: int
     #: The iterations of ADMM, and the semismooth Newton steps.
-    steps: int
+    steps: np.ndarray
     seconds: float
 
 
@@ -410,10 +410,12 @@ def measured(family, firsts):
         counting((Refit, "__call__")) as refits,
         counting((Iteration, "_apply_T"), (DualNewton, "_factorise")) as steps,
     ):
-        runs, seconds = timed(list, (run for first in firsts for run in family(first)))
-    scores = [score if result.status == "converged" else np.inf for score, result in runs]
-    subproblems = [result.n_iter for _, result in runs]
-    return Measurement(np.array(scores), np.array(subproblems), len(refits), len(steps), seconds)
+        solves = ((*run, len(steps)) for first in firsts for run in family(first))
+        runs, seconds = timed(list, solves)
+    scores = [score if result.status == "converged" else np.inf for score, result, _ in runs]
+    subproblems = [result.n_iter for _, result, _ in runs]
+    own_steps = np.diff([0, *(so_far for *_, so_far in runs)])
+    return Measurement(np.array(scores), np.array(subproblems), len(refits), own_steps, seconds)
 
 
 baseline = cache(measured)
@@ -430,7 +432,7 @@ def compared(new, old):
         np.count_nonzero(np.isinf(new.scores) & np.isfinite(old.scores)),
         f"{new.subproblems.sum() / old.subproblems.sum():.2f}",
         f"{new.refits / old.refits:.2f}" if old.refits else "",
-        f"{new.steps / old.steps:.2f}" if old.steps else "",
+        f"{gmean((new.steps + 1) / (old.steps + 1)):.2f}" if old.steps.any() else "",
         f"{new.seconds / old.seconds:.2f}",
     )
 

@@ -93,13 +93,6 @@ def correlated_operator(rng, J):
     return cp.Problem(cp.Minimize(J(z)), [dccdf.Operator(aslinearoperator(A)) @ z == y])
 
 
-def small_operator_model(rng, J):
-    def wrap(A):
-        return dccdf.Operator(aslinearoperator(A))
-
-    return first_order.model(int(rng.integers(10**6)), wrap, convex=dccdf.L1() == J)[0]
-
-
 def sparse_regression(rng, J):
     A, z = rng.normal(size=(3000, 800)) / np.sqrt(3000), cp.Variable(800)
     y = A[:, :30] @ rng.normal(size=30) + 0.01 * rng.normal(size=3000)
@@ -143,7 +136,6 @@ OPERATORS = {
     "noisy cosine samples": partial(cosine_samples, noise=0.01),
     "sparse 700 × 2500": partial(engines.fitted, m=700, n=2500, each=20, fit="squares"),
     "correlated": correlated_operator,
-    "small": small_operator_model,
 }
 INEQUALITIES = {
     "many inequalities": partial(engines.fitted, m=40, n=120, fit="squares", extra=600),

@@ -50,8 +50,6 @@ REVIEW_INTERVAL = 30
 #: over AFFORDABLE_SECONDS.
 AFFORDABLE_ITERATIONS = 500
 AFFORDABLE_SECONDS = 2.0
-#: The rate is not judged before MIN_SECONDS: a faint part of the solution takes a while to appear.
-MIN_SECONDS = 0.3
 #: The first steps are such that thresholding shrinks a typical entry by FIRST_SHRINKAGE of itself.
 FIRST_SHRINKAGE = 1 / 3
 
@@ -172,8 +170,6 @@ class AdmmEngine(Specialist):
         """Return whether full accuracy is too far off, at the rate of the steps' latter half."""
         count = STRIDE * len(residuals)
         spare = (budget / self._seconds - count) / 2  # the other half is for settling
-        if count < min(MIN_SECONDS / self._seconds, spare):
-            return False
         rate = np.log(residuals[len(residuals) // 2] / residuals[-1]) / (count / 2)
         affordable = min(max(AFFORDABLE_ITERATIONS, AFFORDABLE_SECONDS / self._seconds), spare)
         return not rate * affordable > np.log(residuals[-1] / self._target)
