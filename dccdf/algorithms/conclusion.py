@@ -39,9 +39,10 @@ def conclude(run: Run, descent: Descent, fit: tuple[Point, bool] | None = None) 
     of an end that is near it.
     """
     run = run.named(descent.run)
-    # An engine may have solved loosely, expecting more steps, or have been scaled only by a guess.
-    # So it tries once more, from its own answer, unless it found full accuracy out of its reach.
-    has_second_try = descent.last_subproblem[1].is_precise
+    # An engine tries once more, from its own answer, if that can go better. The first solve of a
+    # convex problem was scaled only by a guess, and a loose solve expected more steps to follow.
+    was_first = len(run.monitor.trace) == 1 and descent.last_subproblem[0].anchor is None
+    has_second_try = was_first or run.engines.solves_loosely
     while True:
         is_at_fit = fit is not None and is_near(run, fit[0], descent.end.point)
         descent = _polished(run, descent, fit[0] if fit and is_at_fit else None)

@@ -71,6 +71,8 @@ class Engine(ABC):
 
     #: What messages call it, and `engine=` too if it is one that can be asked for.
     name: str
+    #: Whether its answers may be too loose for the check while DCA's steps are long.
+    solves_loosely = False
 
     @abstractmethod
     def solve(self, majorant: Majorant) -> Solution:

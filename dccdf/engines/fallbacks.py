@@ -72,6 +72,11 @@ class Fallbacks:
             self._chain.append(_Fallback("admm, to more digits", self._finer_admm))
         self._current = self._chain[0]
 
+    @property
+    def solves_loosely(self) -> bool:
+        """Whether the engine that gave the last answer may have solved loosely."""
+        return self._current.engine is not None and self._current.engine.solves_loosely
+
     def solve(
         self, majorant: Majorant, proves: Callable[[Solution], bool]
     ) -> tuple[Point, Solution]:

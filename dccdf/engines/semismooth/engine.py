@@ -57,6 +57,7 @@ class SemismoothEngine(Specialist):
     """Keeps its multipliers, its level and its last factor from one subproblem to the next."""
 
     name = "semismooth"
+    solves_loosely = True
 
     @staticmethod
     def refusal(splitting: Splitting, settings: Settings) -> str:
