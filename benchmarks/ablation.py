@@ -15,13 +15,12 @@ from unittest.mock import patch
 
 import cvxpy as cp
 import numpy as np
-import scipy.fft
-from scipy.sparse.linalg import LinearOperator
 from scipy.stats import gmean
 
 import dccdf
 from benchmarks import engine_models, general_dc
 from benchmarks.common import header, recovered, row, timed
+from benchmarks.engine_models import partial_dct
 from dccdf.algorithms import dca
 from dccdf.algorithms.local_search.refit import Refit
 from dccdf.engines.admm.iteration import Iteration
@@ -51,6 +50,11 @@ def scored(result):
 
 def minimised(objective, constraints=(), **options):
     return scored(dccdf.solve(cp.Problem(cp.Minimize(objective), list(constraints)), **options))
+
+
+def best_subset(A, y, count):
+    x = cp.Variable(A.shape[1])
+    return minimised(cp.sum_squares(A @ x - y), [L0(x) <= count])
 
 
 def generators(first, count):
@@ -159,16 +163,6 @@ def tiny(first):
         yield result.value / case.worth, result
 
 
-def partial_dct(rng, m, N):
-    rows = rng.choice(N, m, replace=False)
-    return LinearOperator(
-        (m, N),
-        matvec=lambda z: scipy.fft.dct(z.ravel(), norm="ortho")[rows],
-        rmatvec=lambda r: scipy.fft.idct(np.bincount(rows, r.ravel(), N), norm="ortho"),
-        dtype=float,
-    )
-
-
 def sparse_signal(rng, N, s):
     return rng.normal(size=N) * (rng.permutation(N) < s)
 
@@ -196,30 +190,26 @@ def subsets(first):
     for seed in range(first, first + 8):
         for m, N, s in ((50, 200, 12), (100, 600, 20)):
             A, y = noisy(m, N, N // 2, seed)
-            x = cp.Variable(N)
-            yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= s])
+            yield best_subset(A, y, s)
 
 
 def clean_subsets(first):
     """Best subsets for a sparse response with little noise."""
     for seed in range(first, first + 16):
         A, y = noisy(40, 120, 14, seed, level=0.003)
-        x = cp.Variable(120)
-        yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= 14])
+        yield best_subset(A, y, 14)
 
 
 def few_of_many(first):
     """The best 4 of 1,000 features."""
     for seed in range(first, first + 10):
         A, y = noisy(60, 1000, 30, seed)
-        x = cp.Variable(1000)
-        yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= 4])
+        yield best_subset(A, y, 4)
 
 
 def large_subsets(first):
     A, y = noisy(500, 3000, 30, first)
-    x = cp.Variable(3000)
-    yield minimised(cp.sum_squares(A @ x - y), [L0(x) <= 25])
+    yield best_subset(A, y, 25)
 
 
 def robust_subsets(first):

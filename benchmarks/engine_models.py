@@ -71,14 +71,18 @@ def robust_pca(rng, J):
     return cp.Problem(cp.Minimize((8 if dccdf.L1() == J else 100) * J.spectral(X) + J(M - X)))
 
 
-def cosine_samples(rng, J, noise):
-    rows, z = rng.choice(4096, 700, replace=False), cp.Variable(4096)
-    A = LinearOperator(
-        (700, 4096),
-        lambda x: dct(x, norm="ortho")[rows],
-        lambda y: idct(np.bincount(rows, y, 4096), norm="ortho"),
+def partial_dct(rng, m, N):
+    rows = rng.choice(N, m, replace=False)
+    return LinearOperator(
+        (m, N),
+        matvec=lambda z: dct(z.ravel(), norm="ortho")[rows],
+        rmatvec=lambda r: idct(np.bincount(rows, r.ravel(), N), norm="ortho"),
         dtype=float,
     )
+
+
+def cosine_samples(rng, J, noise):
+    A, z = partial_dct(rng, 700, 4096), cp.Variable(4096)
     y = A @ (rng.normal(size=4096) * (rng.random(4096) < 0.045)) + noise * rng.normal(size=700)
     residual = dccdf.Operator(A) @ z - y
     if noise:
