@@ -63,7 +63,7 @@ def floors_of(form: Form) -> Floors:
         pending = np.flatnonzero(
             is_undecided & is_root & ~has_other_root[row_columns] & _is_concave_beside(form, x)
         )
-        # One search moves each entry by one distance, so rows that share an entry take turns.
+        # A search moves each xⱼ by one distance. So of the rows on one xⱼ, it takes only the first.
         while pending.size:
             columns, first = np.unique(row_columns[pending], return_index=True)
             rows = pending[first]

@@ -96,8 +96,8 @@ def _banded_cost(matrices: list[Matrix], counts: Array, m: int, long_groups: int
         short = [without_columns(matrix, is_long) for matrix in matrices]
         width = _bandwidth(sp.vstack(short, format="csc"))
     border = np.count_nonzero(is_long) + long_groups
-    # The band is factorised in m·width² operations. The border is divided by that factor, and then
-    # its own Gram matrix is formed and factorised.
+    # band = LLᵀ takes m·width² operations. For the border's columns U, V = L⁻¹U takes m·width each,
+    # and then VᵀV is formed and factorised.
     in_band = m * (6e-8 + width * (8e-9 + 2.5e-11 * width)) + 2e-9 * pairs
     in_border = border * m * (6e-9 + 2e-9 * width + FLOP * border) + FLOP * border**3
     return Cost(5e-5 + in_band + in_border, 20.0 * m * (width + 2 * border) + 100 * pairs)

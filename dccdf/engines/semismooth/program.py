@@ -33,7 +33,7 @@ EQUILIBRATION_SWEEPS = 3
 
 
 class Objective(NamedTuple):
-    """One subproblem's."""
+    """One subproblem's objective, qᵀv + ½ Σ curvatureⱼ·vⱼ² + p(v)."""
 
     q: Array
     curvature: Array

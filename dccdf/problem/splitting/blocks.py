@@ -81,7 +81,8 @@ class Splitting:
         for term, surrogate in zip(self.form.terms, majorant.surrogates, strict=True):
             atom = term.argument
             old = self.function_of[atom]
-            if isinstance(old, NuclearNorm) and majorant.rough and atom in self._direct_sources:
+            is_direct = any(block.source is atom for block in self.direct)
+            if isinstance(old, NuclearNorm) and majorant.rough and is_direct:
                 # Σ wᵢσᵢ is not convex, but its prox is exact, and it lets the singular vectors
                 # turn as freely as the nuclear norm does. That suits a step that is not the last.
                 pull = 0.0 if surrogate.pull is None else surrogate.pull
@@ -179,10 +180,6 @@ class Splitting:
     def function_of(self) -> dict[Any, ConvexFunction]:
         """The function that stands for each of the form's atoms."""
         return {block.source: block.function for block in self.direct + self.blocks}
-
-    @cached_property
-    def _direct_sources(self) -> set[Any]:
-        return {block.source for block in self.direct}
 
 
 def _with(functions: dict[Any, ConvexFunction], blocks: tuple[Block, ...]) -> tuple[Block, ...]:
